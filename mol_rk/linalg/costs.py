@@ -28,4 +28,4 @@ class Costs:
         """In cycles with their Krylov steps, at one factorisation for every five solves."""
         if not self.fits_in_lanes():
             return math.inf
-        return max(3.0, (self.fill.work / 70 + 0.5 * self.fill.entries) / self._entries)
+        return max(3.0, (self.fill.work / 55 + 0.65 * self.fill.entries) / self._entries)

@@ -12,7 +12,7 @@ def arrange(
     indices: np.ndarray,
     nodes: np.ndarray,
     m: int,
-    bounds: np.ndarray,
+    starts: np.ndarray,
     columns: np.ndarray,
     sources: np.ndarray,
 ) -> int:
@@ -22,16 +22,18 @@ def arrange(
         for a in range(m):
             turn[nodes[k] * m + a] = k
     count = r = 0
-    for k in range(len(nodes)):
-        for i in range(nodes[k] * m, nodes[k] * m + m):
-            for side in (-1, 1):
-                bounds[r] = count
+    for side in (-1, 1):
+        for k in range(len(nodes)):
+            for a in range(m):
+                i = np.uint64(nodes[k] * m + a)
+                starts[np.uint64(r)] = count
                 r += 1
-                for p in range(indptr[i], indptr[i + 1]):
-                    if side * (turn[indices[p]] - k) > 0:
-                        columns[count], sources[count] = indices[p], p
-                        count += 1
-    bounds[r] = count
+                for p in range(np.uint32(indptr[i]), np.uint32(indptr[i + np.uint64(1)])):
+                    j = np.uint32(indices[p])
+                    # Written every time and kept only if it belongs, so that no branch is missed.
+                    columns[np.uint64(count)], sources[np.uint64(count)] = j, p
+                    count += side * (turn[j] - k) > 0
+    starts[r] = count
     return count
 
 

@@ -34,16 +34,16 @@ class Coarsening:
         count = indptr[-1]
         self._strong = strong = sp.csr_array((data[:count], indices[:count], indptr), graph.shape)
         mirror = sp.csr_array((np.ones(count, bool), strong.indices, indptr), graph.shape).tocsc()
-        self._coarse = np.empty(size, np.int32)
+        self.coarse = np.empty(size, np.int32)
         patterns = indptr, strong.indices, mirror.indptr, mirror.indices
-        amg_core.rs_cf_splitting(size, *patterns, np.zeros(size, np.int32), self._coarse)
-        self.shrinks = 0 < self._coarse.sum() < 0.85 * size
+        amg_core.rs_cf_splitting(size, *patterns, np.zeros(size, np.int32), self.coarse)
+        self.shrinks = 0 < self.coarse.sum() < 0.85 * size
         downwind = downwind_order(graph) if finer is None or finer.directed else None
         self.directed: bool = downwind is not None
         self.sweep_order = self._coarse_first(band) if downwind is None else downwind
 
     def interpolation(self) -> sp.csr_array:
-        graph, strong, coarse = self.graph, self._strong, self._coarse
+        graph, strong, coarse = self.graph, self._strong, self.coarse
         if self._plain:
             size, indptr = len(coarse), np.empty_like(graph.indptr)
             amg_core.rs_direct_interpolation_pass1(
@@ -71,10 +71,12 @@ class Coarsening:
     def _coarse_first(self, band: int) -> np.ndarray:
         """Each coarse point before its fine neighbours, in one pass through memory.
 
-        That order smooths best, and no point has to wait for the one just before it.
+        That order smooths best. Fine points go in two rounds, so that none has to wait for the
+        result of the one just before it.
         """
-        fine = self._coarse == 0
-        turn = 2 * ((np.arange(len(fine)) + (band + _CHUNK) * fine) // _CHUNK) + fine
+        fine = self.coarse == 0
+        turn = 3 * ((np.arange(len(fine)) + (band + _CHUNK) * fine) // _CHUNK)
+        turn += fine * (1 + np.cumsum(fine) % 2)
         return np.argsort(turn.astype(np.min_scalar_type(turn.max())), kind="stable")
 
 
@@ -90,17 +92,16 @@ def _strong_couplings(
     count = band = strong_indptr[0] = 0
     crowd = 100 + 10 * len(data) // len(indptr)
     for i in range(len(indptr) - 1):
-        least = 0.0
-        for p in range(indptr[i], indptr[i + 1]):
+        least, first, end = 0.0, np.uint32(indptr[i]), np.uint32(indptr[i + 1])
+        for p in range(first, end):
             band = max(band, abs(indices[p] - i))
             least = min(least, data[p] if indices[p] != i else 0.0)
-        if indptr[i + 1] - indptr[i] > crowd:  # interpolating it would fill the coarse matrix
+        if end - first > crowd:  # interpolating it would fill the coarse matrix
             least = -np.inf
         # Stencils often have ratios of exactly 1/4, which rounding must not decide.
         least *= _STRONG * (1 - 1e-6)
-        for p in range(indptr[i], indptr[i + 1]):
-            if data[p] < least and indices[p] != i:
-                strong_indices[count], strong_data[count] = indices[p], data[p]
-                count += 1
+        for p in range(first, end):
+            strong_indices[np.uint64(count)], strong_data[np.uint64(count)] = indices[p], data[p]
+            count += (data[p] < least) & (indices[p] != i)
         strong_indptr[i + 1] = count
     return band

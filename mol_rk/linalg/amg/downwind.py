@@ -11,7 +11,7 @@ _DIRECTED = 0.6  # of the couplings' weight that must be one-way
 def downwind_order(graph: sp.csr_array) -> np.ndarray | None:
     """None unless advection dominates. `graph` has negative couplings."""
     diagonal = graph.diagonal()
-    probe = np.random.default_rng(0).choice([-1.0, 1.0], len(diagonal))
+    probe = np.sign(np.random.default_rng(0).random(len(diagonal)) - 0.5)
     forward, backward = graph @ probe, graph.T @ probe
     if np.abs(forward - backward).sum() <= _DIRECTED * np.abs(forward - diagonal * probe).sum():
         return None

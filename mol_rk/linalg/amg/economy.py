@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 from mol_rk.linalg.base import SolverTooSlow
 
 _MOST_CYCLES = 60  # in one solve
-_OVERHEAD = 1.5  # of a Newton iteration besides its solve, in cycles
+_OVERHEAD = 2.0  # of a Newton iteration besides its solve, in cycles
 _DIRECT_STEPS = 25  # that a run is taken to have left if nothing but its error limits them
 _CHEAP = 15  # cycles; a direct solve that is worth no more is not worth avoiding
+_FEW = 5  # cycles in a solve, which are no reason to hold the step
 _MARGIN = 1.25  # by which a price must be higher to count as higher
 
 
@@ -20,7 +22,7 @@ class Economy:
     """
 
     def __init__(self, direct_cost: Callable[[], float]) -> None:
-        self._direct_cost = direct_cost
+        self._direct_cost = cache(direct_cost)  # it reads the system's memory limits
         self._best_price = self._best_shift = math.inf
         self._cycles, self._solves = 0.0, 0  # with the present shift
         self._effort = 0.0  # a running mean of the cycles in a solve
@@ -53,7 +55,8 @@ class Economy:
 
     def most_growth(self, steps_left: float) -> float:
         """After an attempt: by how much the step should grow at most."""
-        price = (self._cycles / max(1, self._solves) + _OVERHEAD) * self.shift
+        cycles = self._cycles / max(1, self._solves)
+        price = (max(cycles, _FEW) + _OVERHEAD) * self.shift
         self._held -= 1
         if price < _MARGIN * self._best_price or self.shift >= self._best_shift:
             if price < math.inf and (price < self._best_price or self.shift >= self._best_shift):

@@ -27,6 +27,9 @@ class Transfer:
         sums = self._of_points.transpose @ (self._row_sums * blocks.reshape(len(blocks), -1))
         return sums.reshape(-1, *blocks.shape[1:])
 
+    def interpolate(self, coarse: np.ndarray) -> np.ndarray:
+        return self._of_unknowns.weights @ coarse
+
     def galerkin(self, matrix: sp.csr_array) -> sp.csr_array:
         """``Pᵀ matrix P``, for a matrix on the points or on the unknowns."""
         on_points = matrix.shape[0] == len(self._row_sums)
@@ -35,15 +38,15 @@ class Transfer:
 
 class _Projection:
     def __init__(self, weights: sp.csr_array) -> None:
-        self._weights, self.transpose = weights, weights.T
+        self.weights, self.transpose = weights, weights.T
         self._room = 0
 
     def __call__(self, matrix: sp.csr_array) -> sp.csr_array:
-        size = self._weights.shape[1]
+        size = self.weights.shape[1]
         restriction = self.transpose.tocsr()
         if self._room:  # asked for twice, so worth its memory
             self.transpose = restriction
-        factors = *_arrays(restriction), *_arrays(matrix), *_arrays(self._weights)
+        factors = *_arrays(restriction), *_arrays(matrix), *_arrays(self.weights)
         kernel = compiled(_triple_product, f"b1({_CSR}, {_CSR}, {_CSR}, {_CSR})")
         room = self._room or 2 * matrix.nnz + 1  # pages that stay untouched cost nothing
         while True:
@@ -75,28 +78,36 @@ def _triple_product(
     indices: np.ndarray,
     data: np.ndarray,
 ) -> bool:
-    """``R A P`` in one pass, where SciPy takes four. Returns whether the result had room."""
-    size = len(r_ptr) - 1
-    sums, seen = np.empty(size), np.empty(size, np.int32)
-    for k in range(size):
+    """``R A P`` row by row, where SciPy takes four passes. Returns whether the result had room."""
+    size, fine, one = len(r_ptr) - 1, len(a_ptr) - 1, np.uint64(1)
+    sums, seen = np.empty(fine + size), np.empty(fine + size, np.int32)
+    for k in range(fine + size):
         sums[k], seen[k] = 0.0, -1
-    count = indptr[0] = 0
+    coarse_sums, coarse_seen = sums[fine:], seen[fine:]
+    reached, count = np.empty(fine, np.uint32), np.uint64(0)
+    indptr[0] = 0
     for row in range(size):
         if count + size >= len(indices):
             return False
-        first = count
+        first, width = count, np.uint64(0)
         for r in range(r_ptr[row], r_ptr[row + 1]):
-            i = r_col[r]
-            for a in range(a_ptr[i], a_ptr[np.uint64(i + 1)]):
-                j, factor = a_col[a], r_val[r] * a_val[a]
-                for p in range(p_ptr[j], p_ptr[np.uint64(j + 1)]):
-                    column = p_col[p]
-                    sums[column] += factor * p_val[p]
-                    # Written every time and kept only the first, so that no branch is missed.
-                    indices[np.uint64(count)] = column
-                    count += seen[column] != row
-                    seen[column] = row
-        for k in range(first, count):
-            data[k], sums[indices[k]] = sums[indices[k]], 0.0
+            i, factor = r_col[r], r_val[r]
+            for a in range(a_ptr[i], a_ptr[i + one]):
+                j = a_col[a]
+                sums[j] += factor * a_val[a]
+                if seen[j] != row:
+                    reached[width], seen[j] = j, row
+                    width += one
+        for q in range(width):
+            j = reached[q]
+            factor, sums[j] = sums[j], 0.0
+            for p in range(p_ptr[j], p_ptr[j + one]):
+                column = p_col[p]
+                coarse_sums[column] += factor * p_val[p]
+                if coarse_seen[column] != row:
+                    indices[count], coarse_seen[column] = column, row
+                    count += one
+        for q in range(first, count):
+            data[q], coarse_sums[indices[q]] = coarse_sums[indices[q]], 0.0
         indptr[row + 1] = count
     return True

@@ -7,6 +7,7 @@ from mol_rk.linalg.amg import smoothing
 from mol_rk.linalg.amg.coarsening import Coarsening
 from mol_rk.linalg.amg.galerkin import Transfer
 from mol_rk.linalg.amg.level import Level, Parts, take_apart
+from mol_rk.linalg.amg.reduction import Reduction
 from mol_rk.linalg.amg.splitting import mesh_graph, transport_balance, with_blocks
 from mol_rk.linalg.lanes.vectors import compiled
 
@@ -29,7 +30,6 @@ class Hierarchy:
 
     def __init__(self, jac: sp.csr_array, mass: sp.csr_array, species: int) -> None:
         self._species = species
-        self._restrict = compiled(smoothing.restrict, smoothing.RESTRICT)
         self._prolong = compiled(smoothing.prolong, smoothing.PROLONG)
         parts, mass_parts = take_apart(jac, species), take_apart(mass, species)
         self._balance, self._reach = transport_balance(jac, parts), parts.reach
@@ -42,10 +42,12 @@ class Hierarchy:
         finest, self._mass_couples = self._new_level(), mass_parts.reach.any()
         self.levels = [finest]
         self.set_pattern(jac, mass)
-        finest.jac_blocks, finest.mass_blocks = parts.within, mass_parts.within
+        finest.mass_blocks = mass_parts.within
+        finest.set_blocks(parts.within)
         finest.set_thresholds(parts)
+        self._reduction = Reduction(self._coarsening, self._mass, not self._mass_couples)
         self._transfers: list[Transfer] = []
-        self._plans: dict[int, tuple[int, int]] = {}
+        self._plans: dict[int, tuple[int, int, bool]] = {}
         self.moved = False  # transport has changed since the points were chosen
 
     def set_pattern(self, jac: sp.csr_array, mass: sp.csr_array) -> None:
@@ -56,7 +58,7 @@ class Hierarchy:
         """Take a new Jacobian, and keep the coarse points and the interpolation."""
         finest, parts = self.levels[0], take_apart(jac, self._species)
         finest.set_values(jac.data)
-        finest.jac_blocks = parts.within
+        finest.set_blocks(parts.within)
         own = -self._balance * parts.between
         self._reactions, self._reactions_depth = parts.within - own, 0
         if self._has_moved(parts, shift):
@@ -72,7 +74,9 @@ class Hierarchy:
             if not self._prepare(depth + 1):
                 break
             depth += 1
-        self._plans[group] = depth, sweeps or _LAST_SWEEPS
+        strongest = float(np.abs(shifts.view(complex)).max())
+        reduces = depth > 0 and self._reduction.holds(strongest)
+        self._plans[group] = depth, sweeps or _LAST_SWEEPS, reduces
         for level in self.levels[: depth + 1]:
             level.set_shifts(group, shifts)
         return depth
@@ -87,20 +91,24 @@ class Hierarchy:
         return finest.is_proven and finest.sweeps_to_solve(strength(shift)) is not None
 
     def cycle(self, group: int, b: np.ndarray) -> np.ndarray:
-        """One V-cycle from zero. The result is work space."""
-        depth, sweeps = self._plans[group]
+        """One V-cycle from zero. The result is work space, and may be `b`."""
+        depth, sweeps, reduces = self._plans[group]
         levels, transfers = self.levels, self._transfers
         sides = [b, *(transfer.b for transfer in transfers[:depth])]
-        for k in range(depth):
-            level = levels[k]
-            level.sweep(group, sides[k], True)
-            self._restrict(*level.operator(group), level.x, *transfers[k].arrays, sides[k + 1])
+        if reduces:
+            levels[0].reduce(group, self._reduction.parents, b, sides[1], True)
+        for k in range(reduces, depth):
+            levels[k].sweep(group, sides[k], True)
+            levels[k].restrict(group, transfers[k])
         for count in range(sweeps):
             levels[depth].sweep(group, sides[depth], count == 0)
-        for k in reversed(range(depth)):
+        for k in reversed(range(reduces, depth)):
             self._prolong(*transfers[k].arrays, levels[k + 1].x, levels[k].x)
             levels[k].sweep(group, sides[k], False)
-        return levels[0].x
+        if not reduces:
+            return levels[0].x
+        levels[0].reduce(group, self._reduction.parents, b, levels[1].x, False)
+        return b
 
     def _has_moved(self, parts: Parts, shift: float) -> bool:
         inertia = shift * np.abs(np.einsum("kaa->ka", self.levels[0].mass_blocks)).ravel() + 1e-30
@@ -122,6 +130,8 @@ class Hierarchy:
                 del self._coarsening.graph  # the next is made from the transport, and needs room
         transfer = self._transfers[depth - 1]
         if self._transport_depth < depth:
+            if depth == 1:
+                self._reduction.set_transport(self._transport, transfer)
             self._transport, self._transport_depth = transfer.galerkin(self._transport), depth
             parts = take_apart(self._transport, self._species)
             if is_new:
@@ -131,9 +141,11 @@ class Hierarchy:
             level.set_thresholds(parts)
             level.transport_blocks = parts.within
         if self._reactions_depth < depth:
+            if depth == 1:
+                self._reduction.set_reactions(self._reactions)
             self._reactions, self._reactions_depth = transfer.lump(self._reactions), depth
             level = self.levels[depth]
-            level.jac_blocks = level.transport_blocks + self._reactions
+            level.set_blocks(level.transport_blocks + self._reactions)
         return True
 
     def _add_level(self, transfer: Transfer, parts: Parts) -> None:

@@ -1,11 +1,14 @@
 """One level of the hierarchy, ready to be smoothed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg import assembly, smoothing
+from mol_rk.linalg.amg import assembly, block_smoothing, smoothing
+from mol_rk.linalg.amg.galerkin import Transfer
 from mol_rk.linalg.lanes.vectors import compiled, lane_array
 
 # A level ends the cycle if so few sweeps, across or along a flow, solve it to this accuracy.
@@ -34,29 +37,28 @@ def take_apart(matrix: sp.csr_array, species: int) -> Parts:
 class Level:
     """Holds ``J`` as the entries between points and a block for each point, and ``M`` likewise."""
 
-    jac_blocks: np.ndarray
     mass_blocks: np.ndarray
     transport_blocks: np.ndarray  # the part of `jac_blocks` that a new reaction leaves alone
 
     def __init__(self, nodes: np.ndarray, species: int, directed: bool) -> None:
         self._directed = directed
-        self._nodes, self._species = nodes.astype(np.uint32), species
+        self.nodes, self._species = nodes.astype(np.uint32), species
         self.size = len(nodes) * species
         self.x = lane_array(self.size, "f4")
-        self._sweep = compiled(smoothing.sweep, smoothing.SWEEP)
+        self._own: np.ndarray | None = None
         self._masses = np.empty(0, np.float32)
         self._inverses: dict[int, np.ndarray] = {}
         self._shifts: dict[int, np.ndarray] = {}
 
     def set_pattern(self, matrix: sp.csr_array) -> None:
-        self._bounds = np.empty(2 * self.size + 1, np.uint32)
-        columns, sources = np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz, np.uint32)
+        self._starts = np.empty(2 * self.size + 1, np.uint32)
+        columns, sources = (np.empty(matrix.nnz + 1, np.uint32) for _ in range(2))
         count = compiled(assembly.arrange, assembly.ARRANGE)(
             matrix.indptr,
             matrix.indices,
-            self._nodes,
+            self.nodes,
             self._species,
-            self._bounds,
+            self._starts,
             columns,
             sources,
         )
@@ -86,9 +88,9 @@ class Level:
         diagonal = np.abs(np.einsum("kaa->ka", transport.between)).ravel()
         if self._directed:
             # Only what lies downwind is lagged. The rows at which loops were cut are few.
-            totals = np.append(0.0, np.cumsum(np.abs(self.values), dtype=float))[self._bounds]
+            totals = np.append(0.0, np.cumsum(np.abs(self.values), dtype=float))[self._starts]
             lagged = np.empty(self.size)
-            lagged.reshape(-1, self._species)[self._nodes] = (totals[2::2] - totals[1::2]).reshape(
+            lagged.reshape(-1, self._species)[self.nodes] = np.diff(totals[self.size :]).reshape(
                 -1, self._species
             )
             gains = _ACCURACY ** (-1 / np.arange(1, _MOST_DOWNWIND_SWEEPS + 1))
@@ -107,21 +109,52 @@ class Level:
     def sweeps_to_solve(self, shift: float) -> int | None:
         return next((k for k, least in enumerate(self._thresholds, 1) if shift >= least), None)
 
+    def set_blocks(self, jac_blocks: np.ndarray) -> None:
+        """Take the entries within points."""
+        self._jac_blocks = jac_blocks
+        if self._species == 1 and not len(self._masses):
+            if self._own is None:
+                self._own = np.empty((self.size, 2), np.float32)
+                self._own[:, 0] = self.mass_blocks.ravel().take(self.nodes)
+            self._own[:, 1] = jac_blocks.ravel().take(self.nodes)
+
     def set_shifts(self, group: int, shifts: np.ndarray) -> None:
+        self._shifts[group] = shifts.astype(np.float32)
+        if self._own is not None:
+            return
         if group not in self._inverses:
             self._inverses[group] = lane_array(self.size * self._species, "f4")
-        self._shifts[group] = shifts.astype(np.float32)
-        compiled(smoothing.invert, smoothing.INVERT)(
-            self._nodes, self.mass_blocks, self.jac_blocks, shifts, self._inverses[group]
-        )
+        blocks = self.mass_blocks, self._jac_blocks, shifts, self._inverses[group]
+        self._kernel("invert", block_smoothing.INVERT)(self.nodes, *blocks)
 
     def drop_shifts(self, group: int) -> None:
         self._inverses.pop(group, None)
 
-    def operator(self, group: int) -> tuple[np.ndarray, ...]:
-        """The leading arguments of the kernels in `smoothing`."""
-        matrix = self._nodes, self._bounds, self._columns, self.values, self._masses
+    def sweep(self, group: int, b: np.ndarray, from_zero: bool) -> None:
+        own = self._inverses.get(group, self._own)
+        self._kernel("sweep", smoothing.SWEEP)(*self._operator(group), own, b, self.x, from_zero)
+
+    def restrict(self, group: int, transfer: Transfer) -> None:
+        kernel = self._kernel("restrict", smoothing.RESTRICT)
+        kernel(*self._operator(group), self.x, *transfer.arrays, transfer.b)
+
+    def reduce(
+        self, group: int, parents: np.ndarray, x: np.ndarray, coarse: np.ndarray, down: bool
+    ) -> None:
+        kernel, own = self._kernel("reduce", smoothing.REDUCE), self._inverses.get(group, self._own)
+        kernel(*self._operator(group), own, parents, x, coarse, down)
+
+    def _kernel(self, name: str, signature: str) -> Callable[..., None]:
+        return _kernel(name, signature, self._species if self._own is None else None)
+
+    def _operator(self, group: int) -> tuple[np.ndarray, ...]:
+        matrix = self.nodes, self._starts, self._columns, self.values, self._masses
         return *matrix, self._shifts[group]
 
-    def sweep(self, group: int, b: np.ndarray, from_zero: bool) -> None:
-        self._sweep(*self.operator(group), self._inverses[group], b, self.x, from_zero)
+
+@cache
+def _kernel(name: str, signature: str, block: int | None) -> Callable[..., None]:
+    if block is None:
+        return compiled(getattr(smoothing, name), signature.format(""))
+    kernel = compiled(getattr(block_smoothing, name), signature.format(f"UniTuple(i8, {block}), "))
+    return partial(kernel, (0,) * block)

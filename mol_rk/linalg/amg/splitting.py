@@ -8,16 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.amg.level import Parts
+from mol_rk.linalg.lanes.vectors import compiled
 from mol_rk.problem.matrices import row_indices
 
+_WALLS = 3  # that meet in a corner, which is as many edges away from the inside
 _MOST_LEAK = 3.0  # of a row's couplings: a corner cell next to three Dirichlet walls
 
 
 def transport_balance(jac: sp.csr_array, parts: Parts) -> np.ndarray:
     """The part of each point's own block that is transport, over its couplings to others.
 
-    That is 1, plus the loss through a Dirichlet boundary. That
-    loss is told from a reaction in that a neighbour further inside does not have it.
+    That is 1, plus the loss through a Dirichlet boundary. That loss is told from a reaction in that
+    a point further inside does not have it.
     """
     species = parts.within.shape[1]
     between = parts.between.reshape(-1, species * species)
@@ -28,11 +30,26 @@ def transport_balance(jac: sp.csr_array, parts: Parts) -> np.ndarray:
     loss = np.divide(-within, between, out=np.ones_like(between), where=between != 0) - 1
     rates = np.abs(between)
     loss *= rates
-    neighbours = jac.indices // species if species > 1 else jac.indices
-    starts = jac.indptr[:-1:species]
-    least = np.column_stack([np.minimum.reduceat(column[neighbours], starts) for column in loss.T])
+    neighbours = (jac.indices // species if species > 1 else jac.indices).view(np.uint32)
+    starts = jac.indptr[::species].astype(np.uint32)
+    kernel = compiled(_least_nearby, "void(u4[::1], u4[::1], f8[::1], f8[::1])")
+    least = loss.T.copy()
+    for column in least:
+        for _ in range(_WALLS):
+            kernel(starts, neighbours, column.copy(), column)
+    least = least.T
     leak = np.divide(loss - least, rates, out=np.zeros_like(rates), where=rates > 0).min(axis=1)
     return (1 + np.clip(leak, 0, _MOST_LEAK))[:, None, None]
+
+
+def _least_nearby(
+    starts: np.ndarray, neighbours: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(values)):
+        least = values[i]
+        for p in range(starts[i], starts[i + 1]):
+            least = min(least, values[neighbours[p]])
+        out[i] = least
 
 
 def with_blocks(jac: sp.csr_array, blocks: np.ndarray) -> sp.csr_array:

@@ -5,7 +5,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from mol_rk.linalg.lanes.vectors import LANES, Vector, intrinsic
+from mol_rk.linalg.lanes.vectors import LANES, Vector, intrinsic, multiply_add, repeated
 
 _VECTOR = Vector(types.float64)
 _TILE = types.UniTuple(_VECTOR, LANES)
@@ -56,11 +56,8 @@ def add_outer(typing: Any, tile: Any, matrix: Any, row: Any, vector: Any) -> Any
         first = builder.bitcast(first, ir.DoubleType().as_pointer())
         rows = cgutils.unpack_tuple(builder, args[0])
         for k in range(LANES):
-            factor = builder.load(builder.gep(first, [_INT(k)]))
-            single = builder.insert_element(ir.Constant(_RAW, ir.Undefined), factor, _INT(0))
-            factors = _mixed(builder, single, single, [0] * LANES)
-            term = builder.fmul(factors, args[3], flags=("contract",))
-            rows[k] = builder.fadd(rows[k], term, flags=("contract",))
+            factors = repeated(builder, builder.load(builder.gep(first, [_INT(k)])))
+            rows[k] = multiply_add(builder, factors, args[3], rows[k])
         return context.make_tuple(builder, _TILE, rows)
 
     return _TILE(_TILE, matrix, types.intp, _VECTOR), generate

@@ -100,15 +100,15 @@ def widen(typing: Any, vector: Any) -> Any:
     return Vector(types.float64)(vector), generate
 
 
+def repeated(builder: Any, number: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(number.type, LANES), ir.Undefined)
+    return _shuffled(builder, builder.insert_element(empty, number, _INT(0)), [0] * LANES)
+
+
 @intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """The number in every lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        return _shuffled(builder, builder.insert_element(empty, args[0], _INT(0)), [0] * LANES)
-
-    return Vector(number)(number), generate
+    return Vector(number)(number), lambda _, builder, __, args: repeated(builder, args[0])
 
 
 @intrinsic
@@ -117,14 +117,14 @@ def swap(typing: Any, vector: Any) -> Any:
     return vector(vector), lambda _, builder, __, args: _shuffled(builder, args[0], _SWAPPED)
 
 
-def _signs(context: Any, vector: Any, even: float) -> Any:
-    return ir.Constant(context.get_value_type(vector), [even, -even] * SLOTS)
+def _signs(like: Any, even: float) -> Any:
+    return ir.Constant(like.type, [even, -even] * SLOTS)
 
 
 @intrinsic
 def conjugate(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(args[0], _signs(context, vector, 1.0))
+        return builder.fmul(args[0], _signs(args[0], 1.0))
 
     return vector(vector), generate
 
@@ -160,20 +160,45 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
+
+
+def _real_and_imaginary(builder: Any, value: Any, even: float) -> tuple[Any, Any]:
+    """Each part in both lanes of its slot, the second with signs that alternate from `even`."""
+    re, im = (
+        _shuffled(builder, value, [k - k % 2 + part for k in range(LANES)]) for part in (0, 1)
+    )
+    return re, builder.fmul(im, _signs(value, even))
+
+
 @intrinsic
 def times(typing: Any, a: Any, b: Any) -> Any:
     """The complex product. What depends on `a` alone is moved out of loops."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        re = _shuffled(builder, args[0], [0, 0, 2, 2, 4, 4, 6, 6])
-        im = _shuffled(builder, args[0], [1, 1, 3, 3, 5, 5, 7, 7])
-        im = builder.fmul(im, _signs(context, a, -1.0))
+        re, im = _real_and_imaginary(builder, args[0], -1.0)
         swapped = _shuffled(builder, args[1], _SWAPPED)
-        fused = ("contract",)
-        parts = builder.fmul(re, args[1], flags=fused), builder.fmul(im, swapped, flags=fused)
-        return builder.fadd(*parts, flags=fused)
+        return multiply_add(builder, im, swapped, builder.fmul(re, args[1]))
 
     return (a(a, b), generate) if a == b else None
+
+
+@intrinsic
+def over_shifted(typing: Any, vector: Any, shift: Any, mass: Any, jac: Any) -> Any:
+    """``vector / (shift · mass − jac)``, for real numbers `mass` and `jac`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        re, im = _real_and_imaginary(builder, args[1], 1.0)
+        masses, jacs = repeated(builder, args[2]), repeated(builder, builder.fneg(args[3]))
+        re, im = multiply_add(builder, re, masses, jacs), builder.fmul(im, masses)
+        square = multiply_add(builder, re, re, builder.fmul(im, im))
+        swapped = _shuffled(builder, args[0], _SWAPPED)
+        product = multiply_add(builder, im, swapped, builder.fmul(re, args[0]))
+        # The division waits for no neighbour's result, so it overlaps with the row's sum.
+        return builder.fmul(product, builder.fdiv(square.type([1.0] * LANES), square))
+
+    return vector(vector, shift, mass, jac), generate
 
 
 @intrinsic
