@@ -54,6 +54,8 @@ class LaneLuSolver(LaneSolver):
         else:
             order = narrowest_band(pattern).order
             place = np.arange(size) if order is None else inverse_permutation(order)
+            # From both ends in turn: no more fill, and each half works while the other waits.
+            place = np.minimum(2 * place, 2 * (size - 1 - place) + 1)
         self.place = place.astype(np.uint32)
         rows, columns = place[pencil.rows()].astype(np.int64), place[pattern.indices]
         keys = np.maximum(rows, columns) * size + np.minimum(rows, columns)

@@ -1,4 +1,4 @@
-"""Kernels of an LU factorisation in lanes, on a symmetric pattern and without pivoting.
+"""Kernels of a factorisation ``L D U`` in lanes, on a symmetric pattern and without pivoting.
 
 Column j of ``L`` and row j of ``U`` share the positions ``starts[j]:starts[j + 1]``, whose other
 index is in `others`. Row k of ``L`` has the columns ``reach[reach_starts[k]:reach_starts[k + 1]]``.
@@ -81,7 +81,7 @@ def factor(
         diagonal, terms = magnitude(pivot), zero
         for q in range(reach_starts[k], reach_starts[k + 1]):
             j = reach[q]
-            left, top = times(load(inverse_pivots, j), load(work, 2 * j)), load(work, 2 * j + 1)
+            left, top = load(work, 2 * j), load(work, 2 * j + 1)
             store(work, 2 * j, zero)
             store(work, 2 * j + 1, zero)
             end = filled[j]
@@ -89,8 +89,9 @@ def factor(
                 i = 2 * others[np.uint64(p)]
                 store(work, i, load(work, i) - times(left, load(upper, p)))
                 store(work, i + 1, load(work, i + 1) - times(top, load(lower, p)))
+            left = times(load(inverse_pivots, j), left)
             store(lower, end, left)
-            store(upper, end, top)
+            store(upper, end, times(load(inverse_pivots, j), top))
             filled[j] = end + 1
             term = times(left, top)
             pivot, terms = pivot - term, terms + magnitude(term)
@@ -122,9 +123,9 @@ def substitute(
         known = load(x, j)
         for p in range(starts[j], starts[j + 1]):
             i = others[np.uint64(p)]
-            store(x, i, load(x, i) - times(known, load(lower, p)))
+            store(x, i, load(x, i) - times(load(lower, p), known))
     for j in range(size - 1, -1, -1):
-        rest = load(x, j)
+        rest = times(load(inverse_pivots, j), load(x, j))
         for p in range(starts[j + 1] - 1, starts[j] - 1, -1):  # the newest unknown comes last
             rest = rest - times(load(upper, p), load(x, others[np.uint64(p)]))
-        store(x, j, times(load(inverse_pivots, j), rest))
+        store(x, j, rest)
