@@ -69,9 +69,12 @@ class Run:
     def _loop(self, stack: ExitStack) -> tuple[int, str]:
         march, options, frame = self._march, self._options, self._frame
         events, callback, stats = self._events, options.callback, march.system.stats
+        blas = stack.enter_context(ExitStack())
+        if len(march.y) >= COMPILED_FROM:
+            blas.enter_context(one_blas_thread())
         self._start()
-        if len(march.y) >= COMPILED_FROM and stats.linear_solver != "dense":
-            stack.enter_context(one_blas_thread())
+        if stats.linear_solver == "dense":
+            blas.close()
         span = options.end - options.start
         bar = stack.enter_context(progress_bar(span)) if options.progress else None
         while True:

@@ -71,7 +71,8 @@ def first_nonfinite(matrix: Matrix) -> tuple[int, int] | None:
     if not isinstance(matrix, np.ndarray | sp.csr_array):
         return getattr(matrix, "nonfinite_entry", None)  # a distributed matrix knows its own
     values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    if np.vdot(values, values) < np.inf or np.isfinite(values).all():
+    # On many values BLAS would wake its threads, which then spin.
+    if (values.size < 1000 and np.vdot(values, values) < np.inf) or np.isfinite(values).all():
         return None
     entries = sp.coo_array(matrix)
     k = np.flatnonzero(~np.isfinite(entries.data))[0]
