@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mol_rk.linalg.coupling import Coupling
+from mol_rk.linalg.relaxation import Relaxation
 from mol_rk.problem.mass import Mass
 from mol_rk.problem.matrices import Matrix
 from mol_rk.problem.space import Space
@@ -44,6 +45,7 @@ class ShiftedSolver(ABC):
     exact = True  # solves to rounding, whatever accuracy is asked
     in_lanes = False  # four shifts cost no more than one
     shift_cost = 1.0  # what new shifts cost, counted in solves with all of them
+    relaxation: Relaxation | None = None  # if set, `correct` stretches `d` as this says
     least_rate = 0.0  # the share of an error that a solve within Newton is known to leave
 
     @property

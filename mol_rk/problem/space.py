@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+_SAMPLE = 400
+
 
 class Space:
     """The state space with its error weights.
@@ -29,6 +31,10 @@ class Space:
         self._may_vanish = self.any(bool(np.any(np.asarray(atol) == 0)))
         self._count = max(1, self.global_size // 2 if paired else self.global_size)
         self.blind = False  # some component has no scale yet, and so no weight
+        # Enough of this process's components to compare two vectors by.
+        self.sample: np.ndarray | slice = slice(None)
+        if size > _SAMPLE:
+            self.sample = np.sort(np.random.default_rng(0).integers(0, size, _SAMPLE))
 
     def sum(self, local: Any) -> Any:
         """Add a number or a small array over all processes."""

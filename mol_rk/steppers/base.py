@@ -8,6 +8,7 @@ import numpy as np
 from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.mass_solver import MassSolver
+from mol_rk.linalg.relaxation import Relaxation
 from mol_rk.problem.system import System
 from mol_rk.steppers.audit import Audit
 from mol_rk.steppers.failures import StepFailure, require_finite
@@ -159,7 +160,9 @@ class Stepper(ABC):
             if system.linear and system.jacobian.constant and linear.solver.exact:
                 newton.once(correct)
             elif self.adaptive:
-                newton.to_tolerance(correct, *self._newton_goal(len(z)), linear.solver.least_rate)
+                relaxation = linear.solver.relaxation = Relaxation(space)
+                goal = self._newton_goal(len(z))
+                newton.to_tolerance(correct, *goal, linear.solver.least_rate, relaxation)
             else:
                 newton.to_rounding(correct, lambda: space.norm(y) + space.norm(z), relinearise)
         except StepFailure:

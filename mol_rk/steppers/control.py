@@ -7,8 +7,8 @@ import numpy as np
 from mol_rk.problem.probing import probe
 from mol_rk.steppers.base import Stepper
 
-_SAFETY, _WARY_SAFETY = 0.9, 0.8  # the second where a short step also saves iterations
-_BOLD_GROWTH = 4.0
+_SAFETY, _WARY_SAFETY = 0.9, 0.75  # the second where a short step also saves iterations
+_BOLD_GROWTH, _BLIND_GROWTH = 4.0, 1.2
 # Beyond this contraction of Newton's, a longer step no longer pays for its iterations. The
 # ceiling that it sets on the step is lifted, ever faster, while Newton finds the steps easy.
 _EASY_RATE, _RELAXATION = 0.2, 1.12
@@ -40,10 +40,12 @@ class StepControl:
         order, last = stepper.estimate_order, self._last
         self._last = h, max(error, 1e-2), order
         exponent = 1 / (order + 1)
-        safety = _WARY_SAFETY if stepper.linear.looks_ahead else _SAFETY
-        growth = safety * error**-exponent
         # An estimate below the error that Newton left is that error, and says nothing of the step.
         unheard = error < 3 * stepper.newton.leftover
+        safety = _WARY_SAFETY if stepper.linear.looks_ahead else _SAFETY
+        growth = safety * error**-exponent
+        if unheard:
+            growth = max(growth, min(_BLIND_GROWTH, _SAFETY * error**-exponent))
         self._opening &= (unheard or growth > _BOLD_GROWTH) and not self._troubled
         if self._opening:
             return max(growth, _BOLD_GROWTH)
@@ -58,15 +60,18 @@ class StepControl:
 
     def _for_newton(self, h: float, stepper: Stepper) -> float:
         rate, iterations = stepper.nonlinear_rate, stepper.newton.iterations
-        if iterations > 3 and rate > _EASY_RATE / 2 and stepper.linear.is_current:
+        affordable = math.inf
+        if iterations > 2 and rate > 0 and stepper.linear.is_current:
             affordable = math.sqrt(_EASY_RATE / rate)
+        if iterations > 3 and affordable < math.sqrt(2):
             self._opening &= affordable > 1
             self._limit(h * max(0.7, affordable))
         else:
             self._ceiling *= self._relaxation
             if iterations <= 3:
                 self._relaxation = min(_MOST_GROWTH, self._relaxation**1.7)
-        return max(0.7, self._ceiling / h)
+        growth = max(0.7, self._ceiling / h)
+        return min(growth, max(1.0, affordable)) if stepper.linear.looks_ahead else growth
 
     def after_rejection(self, error: float, stepper: Stepper) -> float:
         shrinkage = _SAFETY * error ** (-1 / (stepper.estimate_order + 1)) if error > 0 else 0.0

@@ -10,7 +10,6 @@ from mol_rk.problem.space import Space
 from mol_rk.steppers import predictors
 from mol_rk.tableaux.tableau import Tableau
 
-_SAMPLE = 1000  # components that are enough to rank the candidates
 _MOST_STAGES = 10  # beyond this, the full extrapolation is all rounding error
 
 
@@ -49,14 +48,13 @@ class Predictor:
     """Fills in a guess of the stages, by a named predictor or by the best in hindsight.
 
     High degrees win on smooth solutions at tight tolerances. Lower ones win when the step grows
-    fast, or when the old stages carry errors that extrapolation would amplify.
+    fast, or when the old stages carry errors that extrapolation would amplify. A `wary`
+    predictor also looks at how far the new guesses differ, which pays where iterations are dear.
     """
 
-    def __init__(self, name: str, space: Space, with_slope: bool) -> None:
-        self._name, self._space, self.with_slope = name, space, with_slope
-        self._sample: np.ndarray | None = None
-        if space.size > _SAMPLE:
-            self._sample = np.sort(np.random.default_rng(0).integers(0, space.size, _SAMPLE))
+    def __init__(self, name: str, space: Space, with_slope: bool, wary: bool) -> None:
+        self._name, self._space, self.with_slope, self._wary = name, space, with_slope, wary
+        self._sample = None if isinstance(space.sample, slice) else space.sample
         self._pair: tuple[Tableau, Tableau] | None = None
         self.forget()
 
@@ -78,13 +76,25 @@ class Predictor:
         field, stages = self._field, len(out)
         weights = field.tables.dot(ratio**field.exponents).reshape(-1, len(rows))
         self._growth = _chebyshev_growth(ratio)
-        first = stages * self._best()
         if self._sample is None:
             self._guesses = weights.dot(rows)
-            out[:] = self._guesses[first : first + stages]
         else:
             self._guesses = weights.dot(rows[:, self._sample])
+        self._gaps = self._measure_gaps() if self._wary and len(field.names) > 1 else None
+        first = stages * self._best()
+        if self._sample is None:
+            out[:] = self._guesses[first : first + stages]
+        else:
             np.matmul(weights[first : first + stages], rows, out=out)
+
+    def _measure_gaps(self) -> np.ndarray:
+        """How far each candidate is from the next: it grows when the solution turns rough."""
+        assert self._guesses is not None
+        guesses = self._guesses * self._space.weights[self._space.sample]
+        gaps = np.diff(guesses.reshape(len(self._field.names), -1), axis=0)
+        squares = self._space.sum(np.einsum("ki,ki->k", gaps, gaps))
+        squares += 1e-12 * squares.max() + 1e-300  # candidates may coincide
+        return np.append(squares, squares[-1])
 
     def learn(self, z: np.ndarray) -> None:
         """Rank the candidates against the stages of an accepted step."""
@@ -100,6 +110,7 @@ class Predictor:
             self._space.sum(np.add.reduce(misses * misses, axis=1)) * self._field.handicaps
         )
         self._ranked, self._ranked_growth = self._field, self._growth
+        self._ranked_gaps = self._gaps
 
     def _best(self) -> int:
         field, ranked = self._field, self._ranked
@@ -109,7 +120,10 @@ class Predictor:
         if ranked.names != field.names:
             known = dict(zip(ranked.names, misses, strict=True))
             misses = np.array([known.get(name, math.inf) for name in field.names])
-        misses = misses * ((self._growth / self._ranked_growth) ** 2) ** field.degrees
+        if ranked.names == field.names and self._gaps is not None and self._ranked_gaps is not None:
+            misses = misses * (self._gaps / self._ranked_gaps)
+        else:
+            misses = misses * ((self._growth / self._ranked_growth) ** 2) ** field.degrees
         if self.cautious:
             misses[field.uses_slope] = math.inf
         return int(misses.argmin())

@@ -8,12 +8,14 @@ from mol_rk.problem.system import System
 from mol_rk.steppers.base import Stepper, stage_array, stage_times
 from mol_rk.steppers.hindsight import Predictor
 from mol_rk.steppers.linearisation import Linearisation
+from mol_rk.steppers.lookback import lookback_error
 from mol_rk.steppers.polynomial import Step
 from mol_rk.steppers.predictors import USES_SLOPE
 from mol_rk.steppers.schemes import Scheme, scheme_of
 from mol_rk.tableaux.tableau import Tableau
 
 _START_SHARES = 0.2, 0.35, 1.0
+_CLEAR_PASS = 0.9
 
 
 class ImplicitStepper(Stepper):
@@ -38,7 +40,7 @@ class ImplicitStepper(Stepper):
         # A slope costs nothing once a stiffly accurate step has been taken.
         offers_slope = predictor == "auto" and self.scheme.ends_on_stage is not None
         with_slope = self._needs_slope or (offers_slope and linear.solver.exact)
-        self._predictor = Predictor(predictor, self.space, with_slope)
+        self._predictor = Predictor(predictor, self.space, with_slope, linear.looks_ahead)
 
     def use(self, tableau: Tableau) -> None:
         self.scheme = scheme_of(tableau)
@@ -70,6 +72,15 @@ class ImplicitStepper(Stepper):
         return Step(self.t, t_end, self.y, y_end, scheme.basis, rows)
 
     def error(self, step: Step) -> np.ndarray:
+        """Where solves are dear and nothing has been refused, the step before can pass this one."""
+        new, last = self.scheme, self._last
+        if new.looks_back and last is not None and self.linear.looks_ahead and not self._refusals:
+            estimate = lookback_error(last[0], self._old_rows, new, step.rows, self._h / last[1])
+            if estimate is not None and self.space.norm(estimate) <= _CLEAR_PASS * self.strictness:
+                return estimate
+        return self._error_from_defects(step)
+
+    def _error_from_defects(self, step: Step) -> np.ndarray:
         """The interpolant's defect at its start and inside, filtered.
 
         The first is the estimate of Hairer and Wanner. It overstates smooth errors about fivefold,

@@ -83,9 +83,10 @@ class Linearisation:
             self.shifts = shifts
         except (SolverBreakdown, SingularShift) as breakdown:
             self._replace(breakdown)
-            self.set_shifts(shifts)
         finally:
             self._stats.seconds["setup"] += perf_counter() - begun
+        if self.shifts is not shifts:
+            self.set_shifts(shifts)
 
     def solve(self, index: int, rhs: np.ndarray, rtol: float) -> np.ndarray:
         return self._call("solve", 1, index, rhs, rtol)

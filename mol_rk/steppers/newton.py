@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from mol_rk.linalg.relaxation import Relaxation
 from mol_rk.problem.stats import Stats
 from mol_rk.steppers.failures import StepFailure
 
@@ -32,7 +33,12 @@ class Newton:
         self._correct(correct)
 
     def to_tolerance(
-        self, correct: Callable[[], float], tolerance: float, limit: int, least_rate: float
+        self,
+        correct: Callable[[], float],
+        tolerance: float,
+        limit: int,
+        least_rate: float,
+        relaxation: Relaxation,
     ) -> None:
         """Iterate until the error left is below `tolerance`; `correct` returns its own size.
 
@@ -52,13 +58,13 @@ class Newton:
         while True:
             previous_size, previous_ratio = size, ratio
             size = self._correct(correct)
-            ratio = size / previous_size
+            ratio = size / previous_size * relaxation.slowdown
             self.rate = math.sqrt(ratio * previous_ratio) if previous_ratio else ratio
             rate = max(ratio, self.rate, least_rate)
             if not previous_ratio:  # a first ratio can flatter, as the quick modes go first
                 rate = max(rate, min(usual, math.sqrt(ratio)))
-            self.leftover = size * min(rate, 1.0)
-            if size * rate <= tolerance * (1 - rate):
+            self.leftover = size * min(rate, 1.0) * relaxation.share
+            if self.leftover <= tolerance * (1 - rate):
                 self._trusted_rate = rate
                 return
             if size <= 0.1 * tolerance:  # rounding noise, which does not contract

@@ -34,6 +34,11 @@ class Scheme:
     end: Sample | None  # None where the defect there is zero
     embedded: np.ndarray | None  # gives the difference from the embedded solution
 
+    @property
+    def looks_back(self) -> bool:
+        """Whether `lookback_error` applies: Radau IIA with three stages or more."""
+        return self.end is None and self.embedded is None and len(self.nodes) > 2
+
 
 def final_stage(tab: Tableau) -> int | None:
     """The stage that is the step's result, if the method is stiffly accurate."""

@@ -64,7 +64,7 @@ class VariableOrderStepper(ImplicitStepper):
         rate = self.nonlinear_rate if self.linear.solver.in_lanes else 0.0
         if rate > 0.1 and error < (0.3 if self.order == HIGHEST else 0.03):
             self._votes = min(self._votes, 0) - 1
-        elif error > 0.1 and rate < 0.06 and precise:
+        elif error > 0.03 and rate < 0.06 and precise:
             self._votes = max(self._votes, 0) + 1
         elif self._votes > 0 or error > 0.1:
             self._votes = 0

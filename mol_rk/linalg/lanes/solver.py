@@ -10,6 +10,7 @@ from mol_rk.linalg.base import ShiftedSolver, SolverBreakdown
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.lanes import transfer
 from mol_rk.linalg.lanes.vectors import LANES, SLOTS, compiled, lane_array
+from mol_rk.linalg.relaxation import Relaxation
 from mol_rk.problem.mass import Mass
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
@@ -58,8 +59,12 @@ class LaneSolver(ShiftedSolver):
         matrix[:, :rows], split[:, slots] = coupling.matrix.T, coupling.split.T
         join[:rows, slots] = coupling.join.conj()
         small = matrix, split.view(float), join.view(float).T
-        squares = self._through_lanes(group, forces, mass.apply(z), *small, z)
-        return self.space.root_mean(squares, rows)
+        relaxation = self.relaxation
+        squares = self._through_lanes(group, forces, mass.apply(z), *small, z, relaxation)
+        size = self.space.root_mean(squares, rows)
+        if relaxation is not None and 0 < size < math.inf:
+            relaxation.confirm(size)
+        return size
 
     def solve(self, index: int, rhs: np.ndarray, rtol: float) -> np.ndarray:
         if rhs.dtype.kind != "c":
@@ -89,6 +94,7 @@ class LaneSolver(ShiftedSolver):
         split: np.ndarray,
         join: np.ndarray,
         z: np.ndarray,
+        relaxation: Relaxation | None = None,
     ) -> float:
         while True:
             arguments = matrix, self._gain * split, self.place, self.row_scale, self._rhs
@@ -106,8 +112,13 @@ class LaneSolver(ShiftedSolver):
             self._gain = 2.0**exponent
         x = self.solve_lanes(group, self._rhs)
         join = np.ascontiguousarray(join / self._gain)
-        weights = self.space.weights[None]
+        weights, factor = self.space.weights[None], 1.0
+        if relaxation is not None:
+            some = self.space.sample
+            sampled = join[:, : len(z)].T @ x.take(self.place[some], axis=0).T
+            factor = relaxation.factor(sampled * self.column_scale[some])
+            join *= factor
         squares = self._scatter(x, join, self.place, self.column_scale, weights, z, self._block)
         if not self.exact and (math.isnan(squares) or (squares == 0 and not x.any())):
             raise SolverBreakdown("the cycle leaves the range of float32")
-        return squares
+        return squares / factor**2
