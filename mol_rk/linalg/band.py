@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack
 
-from mol_rk.linalg.base import ShiftedSolver, SingularShift
+from mol_rk.linalg.base import ShiftedSolver
+from mol_rk.linalg.lapack import BANDED, factored
 from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import inverse_permutation, narrowest_band
@@ -45,18 +45,11 @@ class BandSolver(ShiftedSolver):
         require_memory(16.0 * size * self._height * len(shifts), self.name)
         self._factors = []
         for shift in shifts:
-            factor, solve = (
-                (lapack.zgbtrf, lapack.zgbtrs) if shift.imag else (lapack.dgbtrf, lapack.dgbtrs)
-            )
             packed = np.zeros(size * self._height, complex if shift.imag else float)
             packed[self._slots] = self._pencil.shifted(shift) * self._entry_scale
-            lu, pivots, info = factor(
-                packed.reshape(size, -1).T, self._band.lower, self._band.upper, overwrite_ab=True
-            )
             self.stats.nlu += 1
-            if info:
-                raise SingularShift
-            self._factors.append((solve, lu, pivots))
+            widths = self._band.lower, self._band.upper
+            self._factors.append(factored(BANDED, packed.reshape(size, -1).T, *widths))
 
     def solve(self, index: int, rhs: np.ndarray, rtol: float) -> np.ndarray:
         solve, lu, pivots = self._factors[index]

@@ -71,9 +71,12 @@ class ShiftedSolver(ABC):
         `rhs` and the result are complex if the shift is, and real otherwise. `rhs` is kept.
         """
 
-    def solve_two(self, index: int, first: np.ndarray, second: np.ndarray) -> Sequence[np.ndarray]:
-        """Solve roughly for two right-hand sides."""
-        return self.solve(index, first, NEWTON_RTOL), self.solve(index, second, NEWTON_RTOL)
+    def solve_two(self, index: int, pair: np.ndarray) -> np.ndarray:
+        """Solve roughly for two right-hand sides, given as rows."""
+        first, second = pair[0], pair[1]  # one by one: with two, LAPACK wakes its threads
+        return np.array(
+            [self.solve(index, first, NEWTON_RTOL), self.solve(index, second, NEWTON_RTOL)]
+        )
 
     def correct(self, coupling: Coupling, forces: np.ndarray, z: np.ndarray, mass: Mass) -> float:
         """Add to the rows `z` the `d` of ``(C ⊗ M − I ⊗ J) d = forces − (C ⊗ M) z``.

@@ -32,6 +32,9 @@ class Mass:
     def as_csr(self) -> sp.csr_array:
         return as_csr(sp.identity(self.size)) if self.matrix is None else self.matrix
 
+    def as_dense(self) -> np.ndarray:
+        return np.eye(self.size, order="F") if self.matrix is None else self.matrix.toarray("F")
+
 
 def as_mass(value: Any, size: int, paired: bool) -> Mass:
     """Check the ``mass`` option; `size` counts the user's unknowns."""

@@ -1,5 +1,6 @@
 """The user's matrices, checked and copied into one form."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array | LinearOperator
+_STORED = np.ndarray, sp.csr_array
 
 
 def as_matrix(value: Any, size: int, name: str, paired: bool = False) -> Matrix:
@@ -68,11 +70,11 @@ def row_indices(matrix: sp.csr_array) -> np.ndarray:
 
 def first_nonfinite(matrix: Matrix) -> tuple[int, int] | None:
     """The row and column of an entry that is NaN or infinite, if one can be seen."""
-    if not isinstance(matrix, np.ndarray | sp.csr_array):
+    if not isinstance(matrix, _STORED):
         return getattr(matrix, "nonfinite_entry", None)  # a distributed matrix knows its own
-    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    # On many values BLAS would wake its threads, which then spin.
-    if (values.size < 1000 and np.vdot(values, values) < np.inf) or np.isfinite(values).all():
+    values = matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.data
+    # Python is quicker on a few values. A dot product would wake BLAS's threads, which then spin.
+    if (values.size < 100 and math.isfinite(sum(values.tolist()))) or np.isfinite(values).all():
         return None
     entries = sp.coo_array(matrix)
     k = np.flatnonzero(~np.isfinite(entries.data))[0]

@@ -45,7 +45,7 @@ class Space:
         return local
 
     def any(self, local: bool) -> bool:
-        return bool(self.max(float(local)))
+        return bool(self.max(float(local)) if self.distributed else local)
 
     def locate(self, values: np.ndarray) -> int:
         """The index in the whole state of the largest of `values`."""
@@ -79,8 +79,10 @@ class Space:
 
     def norm(self, v: np.ndarray) -> float:
         """The weighted root mean square of a vector, or of several as rows."""
-        weighted = v * self.weights
-        squares = float(np.vdot(weighted, weighted).real)
+        weighted = (v * self.weights).ravel()
+        if weighted.itemsize > 8:  # complex
+            weighted = weighted.view(float)
+        squares = float(weighted.dot(weighted))
         return math.sqrt(self.sum(squares) / (self._count * (len(v) if v.ndim == 2 else 1)))
 
     def root_mean(self, squares: float, rows: int = 1) -> float:

@@ -31,7 +31,9 @@ class Audit:
     def __init__(self, system: System) -> None:
         self._system = system
         # Random signs, but never three alike in a row, which a Laplacian would not feel.
-        signs = np.random.default_rng(0).choice([-_NUDGE, _NUDGE], system.space.size // 2 + 33)
+        signs = np.copysign(
+            _NUDGE, np.random.default_rng(0).random(system.space.size // 2 + 33) - 0.5
+        )
         self._nudges = np.outer(signs, [1, -1]).ravel()
         self._offset = 0  # moves on, since one pattern of signs is blind to some rows
         # A huge atol, which leaves a component out of the error, is no size to move it by.
@@ -65,7 +67,7 @@ class Audit:
         inertia = np.abs(system.mass.diagonal * v) / h
         response = np.abs(measured) + inertia
         suspect = np.abs(claimed) > self.overstated / (4 if self._wary else 1) * response
-        if space.any(suspect.any()):
+        if space.any(np.count_nonzero(suspect) > 0):
             if hasattr(jac, "diagonal"):  # or the measured terms may have cancelled by chance
                 suspect &= np.abs(claimed) >= 0.25 * np.abs(jac.diagonal() * v)
             # A frozen component pins its neighbours, so its own damping does not bound the harm.

@@ -55,7 +55,7 @@ class Stepper(ABC):
         self._f_end = None
         if self.adaptive:
             self.space.weigh(self.y)
-            if self.linear.looks_ahead:
+            if self.linear.dear_iterations:
                 self._state_size = self.space.norm(self.y)
         else:
             self.space.weigh_by_size(self.y)
@@ -67,10 +67,11 @@ class Stepper(ABC):
         if system.linear and system.jacobian.constant:
             require_finite(system, step.t_end, f_end)
             return
-        residual = f_end - system.mass.apply(step.basis.end_slope @ step.rows) / h
+        residual = f_end - system.mass.apply(step.basis.end_slope.dot(step.rows)) / h
         watches = self.linear.solver.nimble and (self.audit.drifting or self.nonlinear_rate > 0.05)
         # A residual that is small even unfiltered hides nothing.
-        if not (watches or self.audit.is_due(h * self.space.norm(residual / system.mass.diagonal))):
+        rates = residual if system.mass.is_identity else residual / system.mass.diagonal
+        if not (watches or self.audit.is_due(h * self.space.norm(rates))):
             return
         require_finite(system, step.t_end, f_end)
         changes = self.audit.check(self.linear.jac, step.t_end, step.y_end, f_end, residual, h)
@@ -122,9 +123,9 @@ class Stepper(ABC):
         if at.theta in (0, 1):
             f = self.f_end(step) if at.theta else self.f
         else:
-            state = self.y + at.value @ step.rows
+            state = self.y + at.value.dot(step.rows)
             f = self.system.function.consume(step.t_start + at.theta * h, state)
-        return f - self.system.mass.apply((at.slope / h) @ step.rows)
+        return f - self.system.mass.apply((at.slope / h).dot(step.rows))
 
     def solve_stages(
         self,
@@ -176,7 +177,7 @@ class Stepper(ABC):
         tolerance = min(0.1, 2 / (self.system.stats.steps + 1))
         limit = 20
         solver = self.linear.solver
-        if not self.linear.looks_ahead:
+        if not self.linear.dear_iterations:
             # Here an iteration is cheap beside a factorisation, and soon gains many digits.
             tolerance = min(tolerance, 0.03, rtol**0.5)
             limit = 7 + 5 * max(0, stages - 3) // 2 if solver.exact else limit

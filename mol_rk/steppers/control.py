@@ -8,6 +8,7 @@ from mol_rk.problem.probing import probe
 from mol_rk.steppers.base import Stepper
 
 _SAFETY, _WARY_SAFETY = 0.9, 0.75  # the second where a short step also saves iterations
+_MOST_TREND, _TREND_WEIGHT = 1.5, 0.7
 _BOLD_GROWTH, _BLIND_GROWTH = 4.0, 1.2
 # Beyond this contraction of Newton's, a longer step no longer pays for its iterations. The
 # ceiling that it sets on the step is lifted, ever faster, while Newton finds the steps easy.
@@ -26,7 +27,7 @@ class StepControl:
 
     def forget(self) -> None:
         self._last: tuple[float, float, int] | None = None
-        self._troubled = False
+        self._troubled, self._trend = False, 1.0
         self._limit(math.inf)
         self._opening = True  # no step has yet met a limit
 
@@ -42,7 +43,7 @@ class StepControl:
         exponent = 1 / (order + 1)
         # An estimate below the error that Newton left is that error, and says nothing of the step.
         unheard = error < 3 * stepper.newton.leftover
-        safety = _WARY_SAFETY if stepper.linear.looks_ahead else _SAFETY
+        safety = _WARY_SAFETY if stepper.linear.dear_iterations else _SAFETY
         growth = safety * error**-exponent
         if unheard:
             growth = max(growth, min(_BLIND_GROWTH, _SAFETY * error**-exponent))
@@ -52,7 +53,12 @@ class StepControl:
         if last is None or last[2] != order or unheard:
             return growth
         last_h, last_error, _ = last
-        growth *= min(1.0, h / last_h * (last_error / error) ** exponent)
+        trend = h / last_h * (last_error / error) ** exponent
+        steady, self._trend = min(trend, self._trend), trend
+        if steady > 1 and stepper.order > 4 and not stepper.linear.dear_iterations:
+            # The time scale has grown twice running, and steps would lag behind it.
+            return growth * min(steady, _MOST_TREND) ** _TREND_WEIGHT
+        growth *= min(1.0, trend)
         if growth < 1.5 and stepper.order <= 4:
             # An error that is barely damped alternates in sign, and so in size.
             growth = min(growth, max(1.0, safety * last_error**-exponent * last_h / h))
@@ -71,7 +77,7 @@ class StepControl:
             if iterations <= 3:
                 self._relaxation = min(_MOST_GROWTH, self._relaxation**1.7)
         growth = max(0.7, self._ceiling / h)
-        return min(growth, max(1.0, affordable)) if stepper.linear.looks_ahead else growth
+        return min(growth, max(1.0, affordable)) if stepper.linear.dear_iterations else growth
 
     def after_rejection(self, error: float, stepper: Stepper) -> float:
         shrinkage = _SAFETY * error ** (-1 / (stepper.estimate_order + 1)) if error > 0 else 0.0

@@ -91,7 +91,7 @@ class DirkStepper(Stepper):
         defects = [self.defect(step, at) for at in _SAMPLES]
         # The cubic's error peaks mid-step, at about twice what the samples show.
         tableau, gamma = self._tableau, self._gammas[self._filter]
-        estimates = [2 * response for response in self.linear.solve_two(self._filter, *defects)]
+        estimates = list(2 * self.linear.solve_two(self._filter, np.array(defects)))
         if tableau.b_embedded is not None:
             difference = ((tableau.b - tableau.b_embedded) / gamma) @ self._mk
             estimates.append(self.filtered(self._filter, difference))

@@ -19,7 +19,7 @@ class NotFinite(StepFailure):
 
 def require_finite(system: System, t: float, f: np.ndarray) -> None:
     finite = np.isfinite(f)
-    if system.space.any(not finite.all()):
+    if system.space.any(np.count_nonzero(finite) < len(finite)):
         frame = system.frame
         index = system.space.locate(~finite)
         raise NotFinite(

@@ -10,6 +10,7 @@ from mol_rk.problem.space import Space
 from mol_rk.steppers import predictors
 from mol_rk.tableaux.tableau import Tableau
 
+_RANK_EVERY = 6  # steps, while the guess is good enough and iterations are cheap
 _MOST_STAGES = 10  # beyond this, the full extrapolation is all rounding error
 
 
@@ -54,18 +55,18 @@ class Predictor:
 
     def __init__(self, name: str, space: Space, with_slope: bool, wary: bool) -> None:
         self._name, self._space, self.with_slope, self._wary = name, space, with_slope, wary
-        self._sample = None if isinstance(space.sample, slice) else space.sample
         self._pair: tuple[Tableau, Tableau] | None = None
         self.forget()
 
     def forget(self) -> None:
         self._ranked: _Field | None = None
-        self._guesses: np.ndarray | None = None
+        self._rows: np.ndarray | None = None
+        self._unranked = 0  # steps since the last ranking
         self.cautious = False  # the last guess led nowhere
 
     def abstain(self) -> None:
         """Note that this attempt starts without a guess."""
-        self._guesses = None
+        self._rows = None
 
     def predict(
         self, old: Tableau, new: Tableau, ratio: float, rows: np.ndarray, out: np.ndarray
@@ -74,43 +75,48 @@ class Predictor:
         if self._pair is None or self._pair[0] is not old or self._pair[1] is not new:
             self._pair, self._field = (old, new), _field(self._name, old, new, len(rows))
         field, stages = self._field, len(out)
-        weights = field.tables.dot(ratio**field.exponents).reshape(-1, len(rows))
-        self._growth = _chebyshev_growth(ratio)
-        if self._sample is None:
-            self._guesses = weights.dot(rows)
-        else:
-            self._guesses = weights.dot(rows[:, self._sample])
+        self._weights = field.tables.dot(ratio**field.exponents).reshape(-1, len(rows))
+        self._rows, self._growth = rows, _chebyshev_growth(ratio)
         self._gaps = self._measure_gaps() if self._wary and len(field.names) > 1 else None
         first = stages * self._best()
-        if self._sample is None:
-            out[:] = self._guesses[first : first + stages]
+        chosen = self._weights[first : first + stages]
+        if out.flags.c_contiguous:
+            chosen.dot(rows, out)  # much quicker to call
         else:
-            np.matmul(weights[first : first + stages], rows, out=out)
+            np.matmul(chosen, rows, out)
+
+    def learn(self, z: np.ndarray, iterations: int) -> None:
+        """Rank the candidates against the stages of an accepted step, which took `iterations`."""
+        self.cautious = False
+        if self._rows is None or len(self._field.names) == 1:
+            return
+        self._unranked += 1
+        content = iterations <= 2 and self._ranked is self._field and not self._wary
+        if content and self._unranked < _RANK_EVERY:
+            return
+        misses = self._guesses() - self._sampled(z).ravel()
+        self._misses = self._squares(misses) * self._field.handicaps
+        self._ranked, self._unranked = self._field, 0
+        self._ranked_growth, self._ranked_gaps = self._growth, self._gaps
 
     def _measure_gaps(self) -> np.ndarray:
         """How far each candidate is from the next: it grows when the solution turns rough."""
-        assert self._guesses is not None
-        guesses = self._guesses * self._space.weights[self._space.sample]
-        gaps = np.diff(guesses.reshape(len(self._field.names), -1), axis=0)
-        squares = self._space.sum(np.einsum("ki,ki->k", gaps, gaps))
+        guesses = self._guesses()
+        squares = self._squares(guesses[1:] - guesses[:-1])
         squares += 1e-12 * squares.max() + 1e-300  # candidates may coincide
         return np.append(squares, squares[-1])
 
-    def learn(self, z: np.ndarray) -> None:
-        """Rank the candidates against the stages of an accepted step."""
-        self.cautious = False
-        count = 0 if self._guesses is None else len(self._field.names)
-        if self._guesses is None or count == 1:
-            return
-        weights = self._space.weights
-        if self._sample is not None:
-            z, weights = z[:, self._sample], weights[self._sample]
-        misses = ((self._guesses.reshape(count, *z.shape) - z) * weights).reshape(count, z.size)
-        self._misses = (
-            self._space.sum(np.add.reduce(misses * misses, axis=1)) * self._field.handicaps
-        )
-        self._ranked, self._ranked_growth = self._field, self._growth
-        self._ranked_gaps = self._gaps
+    def _guesses(self) -> np.ndarray:
+        """One row for each candidate."""
+        assert self._rows is not None
+        return self._weights.dot(self._sampled(self._rows)).reshape(len(self._field.names), -1)
+
+    def _sampled(self, rows: np.ndarray) -> np.ndarray:
+        sample = self._space.sample
+        return rows[:, sample] * self._space.weights[sample]
+
+    def _squares(self, rows: np.ndarray) -> np.ndarray:
+        return self._space.sum(np.add.reduce(rows * rows, 1))
 
     def _best(self) -> int:
         field, ranked = self._field, self._ranked

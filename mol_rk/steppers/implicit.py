@@ -14,7 +14,8 @@ from mol_rk.steppers.predictors import USES_SLOPE
 from mol_rk.steppers.schemes import Scheme, scheme_of
 from mol_rk.tableaux.tableau import Tableau
 
-_START_SHARES = 0.2, 0.35, 1.0
+# The start's share is imaginary, so that the two defects add as squares and cannot cancel.
+_MIXTURES = [np.array([1, 1j * share]) for share in (0.2, 0.35, 1.0)]
 _CLEAR_PASS = 0.9
 
 
@@ -40,7 +41,8 @@ class ImplicitStepper(Stepper):
         # A slope costs nothing once a stiffly accurate step has been taken.
         offers_slope = predictor == "auto" and self.scheme.ends_on_stage is not None
         with_slope = self._needs_slope or (offers_slope and linear.solver.exact)
-        self._predictor = Predictor(predictor, self.space, with_slope, linear.looks_ahead)
+        self._predictor = Predictor(predictor, self.space, with_slope, linear.dear_iterations)
+        linear.trusts_guess = adaptive and predictor == "auto"
 
     def use(self, tableau: Tableau) -> None:
         self.scheme = scheme_of(tableau)
@@ -65,7 +67,7 @@ class ImplicitStepper(Stepper):
         self.solve_stages(coupling, times, z, forces, known, evaluated=True)
         self._guess_failed = False
         if self._predictor.with_slope:
-            self._rows[s] = h * self._start_slope(h)
+            np.multiply(self._start_slope(h), h, self._rows[s])
         rows = self._rows[: len(scheme.advance)]
         last = scheme.ends_on_stage
         y_end = self.y + (scheme.advance @ rows if last is None else z[last])
@@ -74,7 +76,12 @@ class ImplicitStepper(Stepper):
     def error(self, step: Step) -> np.ndarray:
         """Where solves are dear and nothing has been refused, the step before can pass this one."""
         new, last = self.scheme, self._last
-        if new.looks_back and last is not None and self.linear.looks_ahead and not self._refusals:
+        if (
+            new.looks_back
+            and last is not None
+            and self.linear.dear_iterations
+            and not self._refusals
+        ):
             estimate = lookback_error(last[0], self._old_rows, new, step.rows, self._h / last[1])
             if estimate is not None and self.space.norm(estimate) <= _CLEAR_PASS * self.strictness:
                 return estimate
@@ -87,34 +94,36 @@ class ImplicitStepper(Stepper):
         and in stiff components misses those between the nodes, which the second measures. But it
         alone sees any jump in `fun`, so it regains its weight where attempts have been refused.
         """
-        scheme, slot = self.scheme, self._filter_slot
-        defects = [self.defect(step, scheme.inside), self.defect(step, scheme.start)]
+        scheme, slot, system = self.scheme, self._filter_slot, self.system
+        probed = scheme.probes.dot(step.rows)
+        inside = system.function.consume(self.t + scheme.inside * self._h, self.y + probed[0])
+        defects = np.array([inside, self.f])
+        defects -= system.mass.apply(probed[1:]) / self._h
         if self._filter_is_complex:
-            defects = [defect.astype(complex) for defect in defects]
-        inside, start = self.linear.solve_two(slot, *defects)
-        share = _START_SHARES[min(self._refusals, 2)]
+            defects = defects.astype(complex)
+        filtered = self.linear.solve_two(slot, defects)
         if self._filter_is_complex:
-            inside, start = np.abs(inside), np.abs(start)
-        estimate = inside + 1j * share * start  # so that the two add as squares and cannot cancel
+            filtered = np.abs(filtered)
+        estimate = _MIXTURES[min(self._refusals, 2)].dot(filtered)
         if self._filter_scale != 1:
             estimate *= self._filter_scale
         if scheme.end is None and scheme.embedded is None:
             return estimate
         others = [] if scheme.embedded is None else [scheme.embedded @ step.rows]
         if scheme.end is not None:
-            defect = self.defect(step, scheme.end).astype(defects[0].dtype)
+            defect = self.defect(step, scheme.end).astype(defects.dtype)
             others.append(self._filter_scale / 2 * self.filtered(slot, defect))
         return self.largest([estimate, *others])
 
     def accept(self, step: Step) -> None:
         super().accept(step)
         scheme, s = self.scheme, len(self.scheme.nodes)
-        self._predictor.learn(self._rows[:s])
+        self._predictor.learn(self._rows[:s], self.newton.iterations)
         self._slope = None
         last = scheme.ends_on_stage
         if self._predictor.with_slope and last is not None and scheme.explicit_column is None:
             # Unlike f(y₁), the last stage's slope does not magnify errors by the stiffness.
-            self._slope = (scheme.coupling.matrix[last] / self._h) @ self._rows[:s]
+            self._slope = scheme.coupling.matrix[last].dot(self._rows[:s]) / self._h
         self._last = scheme, self._h
         self._rows, self._old_rows = self._old_rows, self._rows
 
@@ -144,7 +153,7 @@ class ImplicitStepper(Stepper):
         linear, coupling = self.linear, self.scheme.coupling.over(h)
         nominal = abs(coupling.shifts[-1])
         if linear.is_due(coupling.distinct_shifts):
-            if linear.looks_ahead and not self._guess_failed:
+            if linear.at_mid_step and not self._guess_failed:
                 # Mid-step halves the distance to the stages' own Jacobians.
                 linear.renew(times[len(z) // 2], self.y + z[len(z) // 2])
             else:

@@ -19,6 +19,8 @@ class Linearisation:
 
     jac: Matrix
     solver: ShiftedSolver
+    dear_iterations: bool  # iterations are dear beside factors, so they are worth saving
+    trusts_guess = False
 
     def __init__(self, system: System, choice: SolverChoice) -> None:
         self._system, self._choice, self._stats = system, choice, system.stats
@@ -43,9 +45,9 @@ class Linearisation:
         return self.fresh or self._system.jacobian.constant
 
     @property
-    def looks_ahead(self) -> bool:
-        """Whether iterations are dear enough to take the Jacobian at a guess of mid-step."""
-        return self.solver.in_lanes or self.solver.nimble
+    def at_mid_step(self) -> bool:
+        """Whether to take the Jacobian at a guess of the middle of the step."""
+        return self.trusts_guess or self.dear_iterations
 
     def is_due(self, shifts: Sequence[complex]) -> bool:
         """Whether `renew` should come before these shifts."""
@@ -91,8 +93,8 @@ class Linearisation:
     def solve(self, index: int, rhs: np.ndarray, rtol: float) -> np.ndarray:
         return self._call("solve", 1, index, rhs, rtol)
 
-    def solve_two(self, index: int, first: np.ndarray, second: np.ndarray) -> Sequence[np.ndarray]:
-        return self._call("solve_two", 2, index, first, second)
+    def solve_two(self, index: int, pair: np.ndarray) -> np.ndarray:
+        return self._call("solve_two", 2, index, pair)
 
     def correct(self, coupling: Coupling, forces: np.ndarray, z: np.ndarray) -> float:
         """One Newton correction: see `ShiftedSolver.correct`."""
@@ -126,7 +128,7 @@ class Linearisation:
             return
         # A Jacobian has to save the iterations that it and its factors cost.
         cost = self._system.jacobian.cost + 5 * scaled
-        if self.looks_ahead:
+        if self.dear_iterations:
             floor = 0.5 * solver.least_rate + 0.01 * (1 + 2 * cost)
         else:
             floor = 1e-3 * (1 + cost)
@@ -137,7 +139,7 @@ class Linearisation:
         """Returns whether the same step stands a better chance now."""
         stale = not self.is_current
         # One from the middle of the failed step does not suit a shorter one.
-        self._wanted = not self._system.jacobian.constant and (stale or self.looks_ahead)
+        self._wanted = not self._system.jacobian.constant and (stale or self.at_mid_step)
         return stale or self.solver.observe(1.0)
 
     def expire(self) -> None:
@@ -147,7 +149,9 @@ class Linearisation:
     def _holds(self, shifts: Sequence[complex]) -> bool:
         held = self.shifts
         # Steps of one size differ by the rounding of t.
-        return len(held) == len(shifts) and all(
+        if len(held) != len(shifts) or abs(held[0] - shifts[0]) > 1e-10 * abs(shifts[0]):
+            return False
+        return all(
             abs(old - new) <= 1e-10 * abs(new) for old, new in zip(held, shifts, strict=True)
         )
 
@@ -167,6 +171,7 @@ class Linearisation:
 
     def _install(self, solver: ShiftedSolver) -> None:
         self.solver, self._stats.linear_solver = solver, solver.name
+        self.dear_iterations = solver.in_lanes or solver.nimble
 
     def _replace(self, breakdown: Exception) -> None:
         successor = self._choice.after_breakdown(self.solver, self.jac, breakdown)

@@ -78,7 +78,7 @@ class MdirkStepper(Stepper):
             return self.filtered(0, raw)
         # No node of this estimator lies in the first third, where `fun` may have jumped.
         start = self.f - mass.apply(2 * self._rows[0] - hk[2]) / h
-        return self.largest(self.linear.solve_two(0, raw, 0.3 * start))
+        return self.largest(list(self.linear.solve_two(0, np.array([raw, 0.3 * start]))))
 
     def accept(self, step: Step) -> None:
         super().accept(step)

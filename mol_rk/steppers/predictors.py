@@ -19,6 +19,7 @@ NAMES = ("auto", "y1", "L0", "L1", "MI", "MII1", "MII2", "MII3")
 USES_SLOPE = ("MII1", "MII2", "MII3")
 
 
+@lru_cache(maxsize=64)
 def defined_for(tab: Tableau) -> tuple[str, ...]:
     """The predictors that the paper defines for a fully implicit tableau."""
     s, q = tab.stages, stage_order(tab)

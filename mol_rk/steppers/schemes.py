@@ -29,8 +29,8 @@ class Scheme:
     uses_slope: bool
     basis: Basis
     estimate_order: int
-    start: Sample
-    inside: Sample
+    inside: float  # the share of the step at which the defect is taken, besides the start
+    probes: np.ndarray  # give the interpolant there, its slope there, and its slope at the start
     end: Sample | None  # None where the defect there is zero
     embedded: np.ndarray | None  # gives the difference from the embedded solution
 
@@ -75,6 +75,7 @@ def scheme_of(tab: Tableau) -> Scheme:
         del points[1.0]  # it lies on the collocation polynomial as it is
     basis = Basis(list(points), list(points.values()))
     radau_like = last is not None and not skip and stage_order(tab) == basis.degree == len(nodes)
+    inside = basis.sample(_peak(np.array(list(points))))
     return Scheme(
         tableau=tab,
         order=classical_order(tab),
@@ -86,9 +87,9 @@ def scheme_of(tab: Tableau) -> Scheme:
         uses_slope=uses_slope,
         basis=basis,
         estimate_order=max(1, min(basis.degree, stage_order(tab))),
-        inside=basis.sample(_peak(np.array(list(points)))),
+        inside=inside.theta,
+        probes=np.array([inside.value, inside.slope, basis.start_slope]),
         end=None if radau_like else basis.sample(1.0),
-        start=basis.sample(0.0),
         embedded=None if embedded is None else embedded[:rows],
     )
 

@@ -38,6 +38,11 @@ class VariableOrderStepper(ImplicitStepper):
     def _follows_paper(self) -> bool:
         return self.linear.solver.exact and not self.linear.solver.in_lanes
 
+    @property
+    def _quick(self) -> float:
+        """The paper's bound is for a Jacobian at the start; one at mid-step is half as far off."""
+        return 0.001 if self.linear.at_mid_step else 0.002
+
     def adapt_order(self, growth: float, error: float) -> None:
         self._held -= 1
         rate = self.newton.rate
@@ -45,7 +50,7 @@ class VariableOrderStepper(ImplicitStepper):
             self._vote(growth, error)
         elif rate >= 0.8:
             self._switch(-STRIDE)
-        elif rate <= 0.002 and 0.8 <= growth <= 1.2 and self._held <= 0:
+        elif rate <= self._quick and 0.8 <= growth <= 1.2 and self._held <= 0:
             # While steps still grow fast, the contraction is not yet the one that they will have.
             self._switch(STRIDE)
 

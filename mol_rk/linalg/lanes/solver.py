@@ -72,11 +72,11 @@ class LaneSolver(ShiftedSolver):
         real, imag = self._solve_parts(index, np.array([rhs.real, rhs.imag]))
         return real + 1j * imag
 
-    def solve_two(self, index: int, first: np.ndarray, second: np.ndarray) -> Sequence[np.ndarray]:
+    def solve_two(self, index: int, pair: np.ndarray) -> np.ndarray:
         if self.shifts[index].imag:
-            return super().solve_two(index, first, second)
+            return super().solve_two(index, pair)
         # A real shift does not mix the two lanes of its slot.
-        return list(self._solve_parts(index, np.array([first, second])))
+        return self._solve_parts(index, pair)
 
     def _solve_parts(self, index: int, parts: np.ndarray) -> np.ndarray:
         group, slot = divmod(index, SLOTS)
