@@ -43,7 +43,8 @@ class TinySolver(DenseSolver):
             if self.row_scale is not None:
                 residual *= self.row_scale
             solve, lu, pivots = self._coupled
-            change = solve(lu, pivots, residual.ravel(), 0, 1)[0].reshape(z.shape)
+            solve(lu, pivots, residual.ravel(), 0, 1)  # in place
+            change = residual
         z += change
         return self.space.norm(change)
 

@@ -1,6 +1,7 @@
 """Every norm, inner product and other reduction over the state."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Space:
         self.rtol, self.atol = rtol, atol
         self._tolerances = np.asarray(rtol), np.asarray(atol)  # NumPy is slower with floats
         self.paired = paired  # neighbours are the real and imaginary parts of one unknown
+        self._magnitude: Callable[[np.ndarray], np.ndarray] = _moduli if paired else np.abs
         self.size = size
         self.global_size = int(self.sum(size))
         self.weights = np.ones(size)
@@ -67,9 +69,6 @@ class Space:
         floor = np.where(self.typical > 0, np.minimum(self.typical, largest), 1e-3 * largest)
         self._invert(scale + (floor if largest > 0 else 1.0))
 
-    def _magnitude(self, y: np.ndarray) -> np.ndarray:
-        return np.repeat(np.hypot(y[0::2], y[1::2]), 2) if self.paired else np.abs(y)
-
     def _invert(self, scale: np.ndarray) -> None:
         if self._may_vanish:
             vanished = scale < 1e-300
@@ -82,8 +81,10 @@ class Space:
         weighted = (v * self.weights).ravel()
         if weighted.itemsize > 8:  # complex
             weighted = weighted.view(float)
-        squares = float(weighted.dot(weighted))
-        return math.sqrt(self.sum(squares) / (self._count * (len(v) if v.ndim == 2 else 1)))
+        squares = weighted.dot(weighted)
+        if self.distributed:
+            squares = self.sum(float(squares))
+        return math.sqrt(float(squares) / (self._count * (len(v) if v.ndim == 2 else 1)))
 
     def root_mean(self, squares: float, rows: int = 1) -> float:
         """Finish a norm from this process's sum of weighted squares."""
@@ -92,3 +93,7 @@ class Space:
     def dots(self, rows: np.ndarray, v: np.ndarray) -> Any:
         """The plain inner product of `v` with a vector, or with each of several rows."""
         return self.sum((rows @ v.conj()).conj())
+
+
+def _moduli(y: np.ndarray) -> np.ndarray:
+    return np.repeat(np.hypot(y[0::2], y[1::2]), 2)

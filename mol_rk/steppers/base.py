@@ -32,6 +32,7 @@ class Stepper(ABC):
         self.system, self.linear, self.mass_solver = system, linear, mass_solver
         self.space, self.adaptive = system.space, adaptive
         self.newton, self.audit = Newton(system.stats), Audit(system)
+        self._no_relaxation = Relaxation(system.space)  # only solvers in lanes consult one
         self.strictness = 1.0  # the share of the tolerance that one step may use
         self._state_size = 0.0  # in tolerances
         self._f: np.ndarray | None = None
@@ -161,9 +162,10 @@ class Stepper(ABC):
             if system.linear and system.jacobian.constant and linear.solver.exact:
                 newton.once(correct)
             elif self.adaptive:
-                relaxation = linear.solver.relaxation = Relaxation(space)
+                solver = linear.solver
+                solver.relaxation = Relaxation(space) if solver.in_lanes else self._no_relaxation
                 goal = self._newton_goal(len(z))
-                newton.to_tolerance(correct, *goal, linear.solver.least_rate, relaxation)
+                newton.to_tolerance(correct, *goal, solver.least_rate, solver.relaxation)
             else:
                 newton.to_rounding(correct, lambda: space.norm(y) + space.norm(z), relinearise)
         except StepFailure:

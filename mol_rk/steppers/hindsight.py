@@ -61,6 +61,7 @@ class Predictor:
     def forget(self) -> None:
         self._ranked: _Field | None = None
         self._rows: np.ndarray | None = None
+        self._choice = 0
         self._unranked = 0  # steps since the last ranking
         self.cautious = False  # the last guess led nowhere
 
@@ -78,7 +79,8 @@ class Predictor:
         self._weights = field.tables.dot(ratio**field.exponents).reshape(-1, len(rows))
         self._rows, self._growth = rows, _chebyshev_growth(ratio)
         self._gaps = self._measure_gaps() if self._wary and len(field.names) > 1 else None
-        first = stages * self._best()
+        self._choice = self._best()
+        first = stages * self._choice
         chosen = self._weights[first : first + stages]
         if out.flags.c_contiguous:
             chosen.dot(rows, out)  # much quicker to call
@@ -122,6 +124,9 @@ class Predictor:
         field, ranked = self._field, self._ranked
         if ranked is None:
             return min(len(field.names) - 1, 1)
+        if self._unranked and ranked is field and not self.cautious:
+            if 0.7 < self._growth / self._ranked_growth < 1.4:
+                return self._choice
         misses = self._misses
         if ranked.names != field.names:
             known = dict(zip(ranked.names, misses, strict=True))

@@ -62,7 +62,7 @@ class ImplicitStepper(Stepper):
         self._predict(h, z)
         times = stage_times(self.t, h, t_end, scheme.nodes)
         self.system.function.stages(times, self.y, z, forces)
-        coupling = self._linearise(h, times, z, forces)
+        coupling = self._coupling = self._linearise(h, times, z, forces)
         known = None if scheme.explicit_column is None else scheme.explicit_column * self.f
         self.solve_stages(coupling, times, z, forces, known, evaluated=True)
         self._guess_failed = False
@@ -123,7 +123,7 @@ class ImplicitStepper(Stepper):
         last = scheme.ends_on_stage
         if self._predictor.with_slope and last is not None and scheme.explicit_column is None:
             # Unlike f(y₁), the last stage's slope does not magnify errors by the stiffness.
-            self._slope = scheme.coupling.matrix[last].dot(self._rows[:s]) / self._h
+            self._slope = self._coupling.matrix[last].dot(self._rows[:s])
         self._last = scheme, self._h
         self._rows, self._old_rows = self._old_rows, self._rows
 
@@ -151,8 +151,8 @@ class ImplicitStepper(Stepper):
         self, h: float, times: list[float], z: np.ndarray, forces: np.ndarray
     ) -> Coupling:
         linear, coupling = self.linear, self.scheme.coupling.over(h)
-        nominal = abs(coupling.shifts[-1])
-        if linear.is_due(coupling.distinct_shifts):
+        shifts = coupling.distinct_shifts
+        if linear.is_due(shifts):
             if linear.at_mid_step and not self._guess_failed:
                 # Mid-step halves the distance to the stages' own Jacobians.
                 linear.renew(times[len(z) // 2], self.y + z[len(z) // 2])
@@ -163,7 +163,8 @@ class ImplicitStepper(Stepper):
             factors = self.audit.stage_factors(linear.jac, times, self.y, z, forces)
             if factors is not None:
                 coupling = coupling.with_factors(factors)
-                self._filter_scale = abs(coupling.shifts[-1]) / nominal
-        linear.set_shifts(coupling.distinct_shifts)
+                self._filter_scale = abs(coupling.shifts[-1] / shifts[-1])
+                shifts = coupling.distinct_shifts
+        linear.set_shifts(shifts)
         self._filter_slot, self._filter_is_complex = coupling.slots[-1], coupling.shifts[-1].imag
         return coupling

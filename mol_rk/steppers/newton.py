@@ -47,7 +47,7 @@ class Newton:
         self.iterations = 0
         size = self._correct(correct)
         # The trust fades, so that the rate is measured again every few solves.
-        rate = self._trusted_rate = max(self._trusted_rate, EPS) ** 0.8
+        rate = self._trusted_rate = max(self._trusted_rate, EPS) ** 0.9
         # A larger correction meets more of the nonlinearity.
         rate = max(least_rate, rate * max(1.0, size / self._trusted_size))
         if size == 0 or size * rate <= tolerance * (1 - rate):
