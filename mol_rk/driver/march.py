@@ -16,6 +16,7 @@ from mol_rk.problem.parallel.system import build_distributed_system
 from mol_rk.problem.space import Space
 from mol_rk.problem.system import System, build_system
 from mol_rk.steppers.adaptive import AdaptiveSteps
+from mol_rk.steppers.base import Setting
 from mol_rk.steppers.consistency import make_consistent
 from mol_rk.steppers.failures import RunFailure, StepFailure, require_finite
 from mol_rk.steppers.fixed import FixedSteps
@@ -75,7 +76,9 @@ class March:
             linear.start(self.t, self.y)
         except StepFailure as failure:
             raise RunFailure(str(failure)) from None
-        self._stepper = options.method.make(system, linear, self._mass_solver, options.dt is None)
+        self._stepper = options.method.make(
+            Setting(system, linear, self._mass_solver, options.dt is None)
+        )
         given = self.y
         self._restart()
         if self._mass_solver.singular and self._warn_if_moved(given):

@@ -15,10 +15,10 @@ from mol_rk.driver.output import Output
 from mol_rk.driver.result import Result
 from mol_rk.driver.surroundings import one_blas_thread, progress_bar
 from mol_rk.linalg.base import UnsuitableSolver
-from mol_rk.linalg.choice import COMPILED_FROM
 from mol_rk.steppers.failures import RunFailure
 from mol_rk.steppers.polynomial import Step
 
+_THREADS_WAKE_FROM = 300  # unknowns
 _REACHED = "The solver successfully reached the end of the integration interval."
 
 
@@ -70,7 +70,7 @@ class Run:
         march, options, frame = self._march, self._options, self._frame
         events, callback, stats = self._events, options.callback, march.system.stats
         blas = stack.enter_context(ExitStack())
-        if len(march.y) >= COMPILED_FROM:
+        if len(march.y) >= _THREADS_WAKE_FROM:
             blas.enter_context(one_blas_thread())
         self._start()
         if stats.linear_solver == "dense":

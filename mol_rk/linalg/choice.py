@@ -24,7 +24,7 @@ from mol_rk.problem.system import System
 
 NAMES = ("auto", "dense", "band", "lu", "cholmod", "amg", "krylov", "petsc")
 COMPILED_FROM = 2000  # unknowns; a smaller problem is done before a compiler has loaded
-_WIDE_COMPILED_FROM = 1000  # the same where the band is wide, as in 3-D, and factors are dear
+_MESH_COMPILED_FROM = 950  # the same on a 2-D or 3-D mesh, where factors are dear
 # For each entry of the matrix: a 2-D mesh's factor, and the work of one at about 200² points.
 _PLANAR_FILL, _WORK_FOR_EVERY_STEP = 12, 750
 
@@ -133,9 +133,12 @@ class SolverChoice:
             return "band"
         if self._is_best_case_for_cholmod():
             return "cholmod"
-        if size < COMPILED_FROM and is_narrow(pattern, 50):
+        # With real shifts alone, or at a fixed step, a band's factors stay cheap for longer.
+        cheap = not (self._work.adaptive and self._work.complex_shifts)
+        cycles = size >= _MESH_COMPILED_FROM and "amg" not in self._given_up
+        if size < COMPILED_FROM and (cheap or not cycles) and is_narrow(pattern, 75):
             return "band"
-        if size >= _WIDE_COMPILED_FROM and "amg" not in self._given_up:
+        if cycles:
             return "amg"
         if not self._direct_fits():
             return "krylov"

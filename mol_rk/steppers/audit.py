@@ -67,7 +67,7 @@ class Audit:
         inertia = np.abs(system.mass.diagonal * v) / h
         response = np.abs(measured) + inertia
         suspect = np.abs(claimed) > self.overstated / (4 if self._wary else 1) * response
-        if space.any(np.count_nonzero(suspect) > 0):
+        if space.any(bool(np.count_nonzero(suspect))):
             if hasattr(jac, "diagonal"):  # or the measured terms may have cancelled by chance
                 suspect &= np.abs(claimed) >= 0.25 * np.abs(jac.diagonal() * v)
             # A frozen component pins its neighbours, so its own damping does not bound the harm.

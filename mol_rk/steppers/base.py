@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,16 @@ from mol_rk.steppers.newton import EPS, Newton
 from mol_rk.steppers.polynomial import Sample, Step
 
 
+@dataclass(frozen=True)
+class Setting:
+    """What every stepper is given."""
+
+    system: System
+    linear: Linearisation
+    mass_solver: MassSolver
+    adaptive: bool
+
+
 class Stepper(ABC):
     """Attempts steps from the point `t`, `y`. A family adds its stages and its error estimate."""
 
@@ -26,11 +37,10 @@ class Stepper(ABC):
     t: float
     y: np.ndarray
 
-    def __init__(
-        self, system: System, linear: Linearisation, mass_solver: MassSolver, adaptive: bool
-    ) -> None:
-        self.system, self.linear, self.mass_solver = system, linear, mass_solver
-        self.space, self.adaptive = system.space, adaptive
+    def __init__(self, setting: Setting) -> None:
+        self.system = system = setting.system
+        self.linear, self.mass_solver = setting.linear, setting.mass_solver
+        self.space, self.adaptive = system.space, setting.adaptive
         self.newton, self.audit = Newton(system.stats), Audit(system)
         self._no_relaxation = Relaxation(system.space)  # only solvers in lanes consult one
         self.strictness = 1.0  # the share of the tolerance that one step may use
@@ -193,7 +203,7 @@ class Stepper(ABC):
         return estimates[int(np.argmax(norms))]  # a NaN counts as the largest
 
 
-StepperFactory = Callable[[System, Linearisation, MassSolver, bool], Stepper]
+StepperFactory = Callable[[Setting], Stepper]
 
 
 def stage_times(t: float, h: float, t_end: float, nodes: Sequence[float]) -> list[float]:

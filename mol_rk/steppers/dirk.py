@@ -3,10 +3,7 @@
 import numpy as np
 
 from mol_rk.linalg.coupling import Coupling, single_shift
-from mol_rk.linalg.mass_solver import MassSolver
-from mol_rk.problem.system import System
-from mol_rk.steppers.base import Stepper, stage_array, stage_times
-from mol_rk.steppers.linearisation import Linearisation
+from mol_rk.steppers.base import Setting, Stepper, stage_array, stage_times
 from mol_rk.steppers.polynomial import Basis, Step
 from mol_rk.steppers.schemes import final_stage, snapped_nodes
 from mol_rk.tableaux.order import classical_order
@@ -25,16 +22,8 @@ class DirkStepper(Stepper):
     weights and holds the output between steps to the tolerance too. Embedded weights add theirs.
     """
 
-    def __init__(
-        self,
-        system: System,
-        linear: Linearisation,
-        mass_solver: MassSolver,
-        adaptive: bool,
-        tableau: Tableau,
-        predictor: str,
-    ) -> None:
-        super().__init__(system, linear, mass_solver, adaptive)
+    def __init__(self, setting: Setting, tableau: Tableau, predictor: str) -> None:
+        super().__init__(setting)
         self._tableau, self._nodes, self._guesses = (
             tableau,
             snapped_nodes(tableau),

@@ -124,9 +124,9 @@ class Predictor:
         field, ranked = self._field, self._ranked
         if ranked is None:
             return min(len(field.names) - 1, 1)
-        if self._unranked and ranked is field and not self.cautious:
-            if 0.7 < self._growth / self._ranked_growth < 1.4:
-                return self._choice
+        content = self._unranked and ranked is field and not self.cautious
+        if content and 0.7 < self._growth / self._ranked_growth < 1.4:
+            return self._choice
         misses = self._misses
         if ranked.names != field.names:
             known = dict(zip(ranked.names, misses, strict=True))

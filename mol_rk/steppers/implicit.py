@@ -3,11 +3,9 @@
 import numpy as np
 
 from mol_rk.linalg.coupling import Coupling
-from mol_rk.linalg.mass_solver import MassSolver
-from mol_rk.problem.system import System
-from mol_rk.steppers.base import Stepper, stage_array, stage_times
+from mol_rk.steppers.base import Setting, Stepper, stage_array, stage_times
+from mol_rk.steppers.failures import NotFinite, require_in_range
 from mol_rk.steppers.hindsight import Predictor
-from mol_rk.steppers.linearisation import Linearisation
 from mol_rk.steppers.lookback import lookback_error
 from mol_rk.steppers.polynomial import Step
 from mol_rk.steppers.predictors import USES_SLOPE
@@ -23,17 +21,11 @@ class ImplicitStepper(Stepper):
     """Simplified Newton on the transformed stages: section 5 of Hairer and Wanner."""
 
     def __init__(
-        self,
-        system: System,
-        linear: Linearisation,
-        mass_solver: MassSolver,
-        adaptive: bool,
-        tableau: Tableau,
-        predictor: str,
-        most_stages: int = 0,
+        self, setting: Setting, tableau: Tableau, predictor: str, most_stages: int = 0
     ) -> None:
-        super().__init__(system, linear, mass_solver, adaptive)
+        super().__init__(setting)
         self.use(tableau)
+        linear = self.linear
         stages, size = max(most_stages, len(self.scheme.nodes)), self.space.size
         self._rows, self._old_rows = stage_array(stages + 1, size), stage_array(stages + 1, size)
         self._forces = stage_array(stages, size)
@@ -42,7 +34,7 @@ class ImplicitStepper(Stepper):
         offers_slope = predictor == "auto" and self.scheme.ends_on_stage is not None
         with_slope = self._needs_slope or (offers_slope and linear.solver.exact)
         self._predictor = Predictor(predictor, self.space, with_slope, linear.dear_iterations)
-        linear.trusts_guess = adaptive and predictor == "auto"
+        linear.trusts_guess = self.adaptive and predictor == "auto"
 
     def use(self, tableau: Tableau) -> None:
         self.scheme = scheme_of(tableau)
@@ -64,7 +56,12 @@ class ImplicitStepper(Stepper):
         self.system.function.stages(times, self.y, z, forces)
         coupling = self._coupling = self._linearise(h, times, z, forces)
         known = None if scheme.explicit_column is None else scheme.explicit_column * self.f
-        self.solve_stages(coupling, times, z, forces, known, evaluated=True)
+        try:
+            self.solve_stages(coupling, times, z, forces, known, evaluated=True)
+        except NotFinite:
+            self._predict(h, z)  # `fun` is not to blame for what it makes of such a guess
+            require_in_range(self.system, self.y + z)
+            raise
         self._guess_failed = False
         if self._predictor.with_slope:
             np.multiply(self._start_slope(h), h, self._rows[s])

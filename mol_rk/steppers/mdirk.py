@@ -3,11 +3,8 @@
 import numpy as np
 
 from mol_rk.linalg.coupling import single_shift
-from mol_rk.linalg.mass_solver import MassSolver
-from mol_rk.problem.system import System
-from mol_rk.steppers.base import Stepper, stage_times
+from mol_rk.steppers.base import Setting, Stepper, stage_times
 from mol_rk.steppers.failures import require_finite
-from mol_rk.steppers.linearisation import Linearisation
 from mol_rk.steppers.polynomial import LINE, Basis, Step
 from mol_rk.tableaux.mdirk import mdirk_estimator, y12nbf_estimator
 from mol_rk.tableaux.tableau import Tableau
@@ -23,15 +20,8 @@ class MdirkStepper(Stepper):
     order = estimate_order = 2
     _estimator = staticmethod(mdirk_estimator)
 
-    def __init__(
-        self,
-        system: System,
-        linear: Linearisation,
-        mass_solver: MassSolver,
-        adaptive: bool,
-        predictor: str,
-    ) -> None:
-        super().__init__(system, linear, mass_solver, adaptive)
+    def __init__(self, setting: Setting, predictor: str) -> None:
+        super().__init__(setting)
         self._tableau, self._guesses = self._estimator(), predictor != "y1"
         self._gamma, self._below = self._tableau.A[1, 1], self._tableau.A[1, 0]
         self._blend = _blend(self._tableau)

@@ -1,9 +1,7 @@
 """Radau IIA that switches among the orders 5, 9 and 13."""
 
-from mol_rk.linalg.mass_solver import MassSolver
-from mol_rk.problem.system import System
+from mol_rk.steppers.base import Setting
 from mol_rk.steppers.implicit import ImplicitStepper
-from mol_rk.steppers.linearisation import Linearisation
 from mol_rk.tableaux.catalogue import tableau
 
 LOWEST, HIGHEST, STRIDE = 5, 13, 4
@@ -19,19 +17,12 @@ class VariableOrderStepper(ImplicitStepper):
     error, down when it is Newton.
     """
 
-    def __init__(
-        self,
-        system: System,
-        linear: Linearisation,
-        mass_solver: MassSolver,
-        adaptive: bool,
-        predictor: str,
-    ) -> None:
+    def __init__(self, setting: Setting, predictor: str) -> None:
         lowest = tableau(f"radau{LOWEST}")
-        most_stages = (HIGHEST + 1) // 2 if adaptive else 0
-        super().__init__(system, linear, mass_solver, adaptive, lowest, predictor, most_stages)
+        most_stages = (HIGHEST + 1) // 2 if setting.adaptive else 0
+        super().__init__(setting, lowest, predictor, most_stages)
         self._held, self._votes = _HOLD, 0
-        if adaptive and linear.solver.in_lanes:
+        if setting.adaptive and self.linear.solver.in_lanes:
             self._switch(STRIDE)
 
     @property

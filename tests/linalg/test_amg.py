@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import mol_rk
 from mol_rk.linalg.amg.downwind import downwind_order
 from mol_rk.linalg.amg.galerkin import Transfer
+from mol_rk.linalg.amg.hierarchy import Hierarchy
 from mol_rk.linalg.amg.species import Species, find_species
 from mol_rk.linalg.amg.symmetry import symmetrising_weights
 from mol_rk.problem.matrices import as_csr
@@ -173,3 +174,34 @@ def test_a_pattern_that_grows_as_a_front_advances(radius):
     stats = against_a_direct_solver(problem, 1e-3)
     assert stats.linear_solver == "amg"
     assert len(stats.solver_changes) == (radius == 0)
+
+
+def cycle_of(matrix, shift, species=1):
+    """Whether the finest level is eliminated, and what four cycles leave of a random error."""
+    size = matrix.shape[0]
+    hierarchy = Hierarchy(as_csr(matrix), as_csr(sp.identity(size)), species)
+    hierarchy.set_shifts(0, np.full(4, shift, complex).view(float)[None])
+    error = start = np.random.default_rng(0).random(size) + 0j
+    for _ in range(4):
+        rhs = np.repeat((shift * error - matrix @ error)[:, None], 4, axis=1).astype(np.complex64)
+        x = hierarchy.cycle(0, rhs.view(np.float32))
+        error = error - x.view(np.complex64)[:, 0]
+    return np.shares_memory(x, rhs), np.linalg.norm(error) / np.linalg.norm(start)
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann", "periodic"])
+@pytest.mark.parametrize(("n", "dim", "species"), [(40, 2, 1), (12, 3, 1), (24, 2, 2)])
+def test_a_star_stencil_is_eliminated_while_the_shift_is_small(n, dim, species, boundary):
+    matrix = sp.kron(grid(n, dim, boundary)[0] / n**2, sp.identity(species), "csr")
+    for shift, expected in (0.02 + 0.03j, True), (0.7 + 0.7j, False):
+        eliminated, left = cycle_of(matrix, shift, species)
+        assert eliminated == expected
+        assert left < 0.12**4
+
+
+def test_other_stencils_and_stiff_reactions_are_smoothed():
+    line, laplacian = grid(40, 1)[0] / 40**2, grid(40, 2)[0] / 40**2
+    reactions = sp.diags_array(3.0 * (np.arange(1600) < 800))
+    for matrix in laplacian + sp.kron(line, line) / 4, laplacian - reactions:
+        eliminated, left = cycle_of(matrix, 0.02 + 0.03j)
+        assert not eliminated and left < 0.2**4

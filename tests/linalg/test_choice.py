@@ -33,6 +33,8 @@ def shuffled(matrix):
         (grid(5000, 1, "periodic")[0], "band"),
         (shuffled(grid(5000, 1)[0]), "band"),
         (grid(100, 2)[0], "amg"),
+        (grid(30, 2)[0], "band"),
+        (grid(32, 2)[0], "amg"),
         (grid(9, 3)[0], "lu"),
         (grid(11, 3)[0], "amg"),
         (aslinearoperator(grid(10, 2)[0]), "krylov"),

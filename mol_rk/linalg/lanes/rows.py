@@ -9,11 +9,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import types
 
-from mol_rk.linalg.lanes.vectors import (
-    intrinsic,
-    multiply_add,
-    repeated,
-)
+from mol_rk.linalg.lanes.vectors import intrinsic, multiply_add, repeated
 
 _LONG = ir.IntType(64)
 
