@@ -12,7 +12,7 @@ _MOST_TREND, _TREND_WEIGHT = 1.5, 0.7
 _BOLD_GROWTH, _BLIND_GROWTH = 4.0, 1.2
 # Beyond this contraction of Newton's, a longer step no longer pays for its iterations. The
 # ceiling that it sets on the step is lifted, ever faster, while Newton finds the steps easy.
-_EASY_RATE, _RELAXATION = 0.2, 1.12
+_EASY_RATE, _RELAXATION, _MEMORY = 0.2, 1.12, 0.95
 _MOST_GROWTH, _MOST_SHRINKAGE = 8.0, 0.1
 
 
@@ -28,6 +28,7 @@ class StepControl:
     def forget(self) -> None:
         self._last: tuple[float, float, int] | None = None
         self._troubled, self._trend = False, 1.0
+        self._setbacks = 0.0  # Newton's failures, fading with each step
         self._limit(math.inf)
         self._opening = True  # no step has yet met a limit
 
@@ -66,6 +67,7 @@ class StepControl:
 
     def _for_newton(self, h: float, stepper: Stepper) -> float:
         rate, iterations = stepper.nonlinear_rate, stepper.newton.iterations
+        self._setbacks *= _MEMORY * stepper.linear.dear_iterations  # a cheap failure is forgotten
         affordable = math.inf
         if iterations > 2 and rate > 0 and stepper.linear.is_current:
             affordable = math.sqrt(_EASY_RATE / rate)
@@ -73,8 +75,9 @@ class StepControl:
             self._opening &= affordable > 1
             self._limit(h * max(0.7, affordable))
         else:
-            self._ceiling *= self._relaxation
-            if iterations <= 3:
+            # Where Newton keeps failing, as at a moving front, the limit is real and stays put.
+            self._ceiling *= self._relaxation ** (1 / max(1.0, self._setbacks))
+            if iterations <= 3 and (self._setbacks < 0.3 or stepper.newton.rate < _EASY_RATE / 4):
                 self._relaxation = min(_MOST_GROWTH, self._relaxation**1.7)
         growth = max(0.7, self._ceiling / h)
         return min(growth, max(1.0, affordable)) if stepper.linear.dear_iterations else growth
@@ -87,6 +90,7 @@ class StepControl:
         return min(most, max(_MOST_SHRINKAGE, shrinkage))
 
     def after_failure(self, h: float) -> float:
+        self._setbacks += 1
         self._limit(0.5 * h)
         self._troubled = True
         return 0.5
