@@ -13,12 +13,12 @@ from mol_rk.driver.march import March
 from mol_rk.driver.options import Options
 from mol_rk.driver.output import Output
 from mol_rk.driver.result import Result
-from mol_rk.driver.surroundings import one_blas_thread, progress_bar
+from mol_rk.driver.surroundings import keep_freed_memory, one_blas_thread, progress_bar
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.steppers.failures import RunFailure
 from mol_rk.steppers.polynomial import Step
 
-_THREADS_WAKE_FROM = 300  # unknowns
+_LARGE_FROM = 300  # unknowns, from which BLAS may wake its threads
 _REACHED = "The solver successfully reached the end of the integration interval."
 
 
@@ -70,8 +70,9 @@ class Run:
         march, options, frame = self._march, self._options, self._frame
         events, callback, stats = self._events, options.callback, march.system.stats
         blas = stack.enter_context(ExitStack())
-        if len(march.y) >= _THREADS_WAKE_FROM:
+        if len(march.y) >= _LARGE_FROM:
             blas.enter_context(one_blas_thread())
+            keep_freed_memory(len(march.y))
         self._start()
         if stats.linear_solver == "dense":
             blas.close()

@@ -1,10 +1,12 @@
-"""Process-wide settings that a run changes and puts back."""
+"""Process-wide settings that a run changes."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 _lock = threading.Lock()
 _runs = 0
@@ -36,6 +38,15 @@ def one_blas_thread() -> Iterator[None]:
             _runs -= 1
             if not _runs:
                 _limiter.restore_original_limits()
+
+
+def keep_freed_memory(unknowns: int) -> None:
+    """Stop glibc from returning each large temporary to the system and faulting it in again.
+
+    It keeps blocks up to the largest that it has seen freed, to a limit of 32 MiB: see the dynamic
+    mmap threshold in mallopt(3). This block is never touched, so elsewhere it costs nothing.
+    """
+    np.empty(min(320 * unknowns, 30 * 2**20), np.uint8)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from mol_rk.steppers.audit import Audit
 from mol_rk.steppers.failures import StepFailure, require_finite
 from mol_rk.steppers.linearisation import Linearisation
 from mol_rk.steppers.newton import EPS, Newton
-from mol_rk.steppers.polynomial import Sample, Step
+from mol_rk.steppers.polynomial import Sample, Step, combine
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Stepper(ABC):
         if system.linear and system.jacobian.constant:
             require_finite(system, step.t_end, f_end)
             return
-        residual = f_end - system.mass.apply(step.basis.end_slope.dot(step.rows)) / h
+        residual = f_end - system.mass.apply(combine(step.basis.end_slope, step.rows)) / h
         watches = self.linear.solver.nimble and (self.audit.drifting or self.nonlinear_rate > 0.05)
         # A residual that is small even unfiltered hides nothing.
         rates = residual if system.mass.is_identity else residual / system.mass.diagonal
@@ -134,9 +134,9 @@ class Stepper(ABC):
         if at.theta in (0, 1):
             f = self.f_end(step) if at.theta else self.f
         else:
-            state = self.y + at.value.dot(step.rows)
+            state = self.y + combine(at.value, step.rows)
             f = self.system.function.consume(step.t_start + at.theta * h, state)
-        return f - self.system.mass.apply((at.slope / h).dot(step.rows))
+        return f - self.system.mass.apply(combine(at.slope / h, step.rows))
 
     def solve_stages(
         self,

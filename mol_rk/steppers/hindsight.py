@@ -78,12 +78,13 @@ class Predictor:
         field, stages = self._field, len(out)
         self._weights = field.tables.dot(ratio**field.exponents).reshape(-1, len(rows))
         self._rows, self._growth = rows, _chebyshev_growth(ratio)
+        self._sampled_guesses: np.ndarray | None = None
         self._gaps = self._measure_gaps() if self._wary and len(field.names) > 1 else None
         self._choice = self._best()
         first = stages * self._choice
         chosen = self._weights[first : first + stages]
         if out.flags.c_contiguous:
-            chosen.dot(rows, out)  # much quicker to call
+            chosen.dot(rows, out)
         else:
             np.matmul(chosen, rows, out)
 
@@ -96,7 +97,7 @@ class Predictor:
         content = iterations <= 2 and self._ranked is self._field and not self._wary
         if content and self._unranked < _RANK_EVERY:
             return
-        misses = self._guesses() - self._sampled(z).ravel()
+        misses = self._guesses() - z[:, self._space.sample]
         self._misses = self._squares(misses) * self._field.handicaps
         self._ranked, self._unranked = self._field, 0
         self._ranked_growth, self._ranked_gaps = self._growth, self._gaps
@@ -109,16 +110,18 @@ class Predictor:
         return np.append(squares, squares[-1])
 
     def _guesses(self) -> np.ndarray:
-        """One row for each candidate."""
+        """The stages at the sample, for each candidate."""
         assert self._rows is not None
-        return self._weights.dot(self._sampled(self._rows)).reshape(len(self._field.names), -1)
+        if self._sampled_guesses is None:
+            guesses = self._weights.dot(self._rows[:, self._space.sample])
+            self._sampled_guesses = guesses.reshape(len(self._field.names), -1, guesses.shape[1])
+        return self._sampled_guesses
 
-    def _sampled(self, rows: np.ndarray) -> np.ndarray:
-        sample = self._space.sample
-        return rows[:, sample] * self._space.weights[sample]
-
-    def _squares(self, rows: np.ndarray) -> np.ndarray:
-        return self._space.sum(np.add.reduce(rows * rows, 1))
+    def _squares(self, differences: np.ndarray) -> np.ndarray:
+        """The weighted sum for each candidate. `differences` is overwritten."""
+        differences *= self._space.weights[self._space.sample]
+        differences *= differences
+        return self._space.sum(np.add.reduce(differences, (1, 2)))
 
     def _best(self) -> int:
         field, ranked = self._field, self._ranked

@@ -7,7 +7,7 @@ from mol_rk.steppers.base import Setting, Stepper, stage_array, stage_times
 from mol_rk.steppers.failures import NotFinite, require_in_range
 from mol_rk.steppers.hindsight import Predictor
 from mol_rk.steppers.lookback import lookback_error
-from mol_rk.steppers.polynomial import Step
+from mol_rk.steppers.polynomial import Step, combine
 from mol_rk.steppers.predictors import USES_SLOPE
 from mol_rk.steppers.schemes import Scheme, scheme_of
 from mol_rk.tableaux.tableau import Tableau
@@ -92,7 +92,7 @@ class ImplicitStepper(Stepper):
         alone sees any jump in `fun`, so it regains its weight where attempts have been refused.
         """
         scheme, slot, system = self.scheme, self._filter_slot, self.system
-        probed = scheme.probes.dot(step.rows)
+        probed = combine(scheme.probes, step.rows)
         inside = system.function.consume(self.t + scheme.inside * self._h, self.y + probed[0])
         defects = np.array([inside, self.f])
         defects -= system.mass.apply(probed[1:]) / self._h
@@ -120,7 +120,7 @@ class ImplicitStepper(Stepper):
         last = scheme.ends_on_stage
         if self._predictor.with_slope and last is not None and scheme.explicit_column is None:
             # Unlike f(y₁), the last stage's slope does not magnify errors by the stiffness.
-            self._slope = self._coupling.matrix[last].dot(self._rows[:s])
+            self._slope = combine(self._coupling.matrix[last], self._rows[:s])
         self._last = scheme, self._h
         self._rows, self._old_rows = self._old_rows, self._rows
 

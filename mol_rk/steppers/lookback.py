@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from mol_rk.steppers.polynomial import combine
 from mol_rk.steppers.schemes import Scheme
 
 # How far back to look, in first nodes: nearer magnifies Newton's errors, further is old news.
@@ -33,7 +34,7 @@ def lookback_error(
     last = old_rows[len(old.nodes) - 1]
     miss = last - old_rows[k] if k >= 0 else last.copy()
     miss *= scale
-    miss += weights.dot(rows)
+    miss += combine(weights, rows)
     return miss
 
 

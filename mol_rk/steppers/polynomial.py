@@ -8,6 +8,11 @@ from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 
+def combine(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``weights @ rows``. `dot` is much quicker to call, but would copy rows that are padded."""
+    return weights.dot(rows) if rows.flags.c_contiguous else weights @ rows
+
+
 @dataclass(frozen=True)
 class Sample:
     """A place where the interpolant's defect is taken, with the weights of `u` and `u'` there."""

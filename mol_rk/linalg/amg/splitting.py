@@ -55,14 +55,24 @@ def _least_nearby(
 def with_blocks(jac: sp.csr_array, blocks: np.ndarray) -> sp.csr_array:
     """`jac` with each point's own block replaced."""
     species, size = blocks.shape[1], jac.shape[0]
-    rows, data = row_indices(jac), jac.data.copy()
+    data = jac.data.copy()
     if species == 1:
-        data[rows == jac.indices] = blocks.ravel()
+        kernel = compiled(_set_diagonal, "void(u4[::1], u4[::1], f8[::1], f8[::1])")
+        kernel(jac.indptr.view(np.uint32), jac.indices.view(np.uint32), blocks.ravel(), data)
         return sp.csr_array((data, jac.indices, jac.indptr), shape=jac.shape)
-    data[rows // species == jac.indices // species] = 0
+    data[row_indices(jac) // species == jac.indices // species] = 0
     nodes = np.arange(len(blocks) + 1, dtype=np.int32)
     own = sp.bsr_array((blocks, nodes[:-1], nodes), shape=(size, size)).tocsr()
     return sp.csr_array((data, jac.indices, jac.indptr), shape=jac.shape) + own
+
+
+def _set_diagonal(
+    starts: np.ndarray, columns: np.ndarray, diagonal: np.ndarray, data: np.ndarray
+) -> None:
+    for i in range(len(diagonal)):
+        for p in range(starts[i], starts[i + 1]):
+            if columns[p] == i:
+                data[p] = diagonal[i]
 
 
 def mesh_graph(transport: sp.csr_array, blocks: np.ndarray) -> sp.csr_array:
