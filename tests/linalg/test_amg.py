@@ -205,3 +205,13 @@ def test_other_stencils_and_stiff_reactions_are_smoothed():
     for matrix in laplacian + sp.kron(line, line) / 4, laplacian - reactions:
         eliminated, left = cycle_of(matrix, 0.02 + 0.03j)
         assert not eliminated and left < 0.2**4
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e30])
+def test_walls_imposed_by_a_huge_penalty_stay_on_multigrid(penalty):
+    laplacian, (x, y) = grid(40, 2, "neumann")
+    wall = x < 0.02
+    matrix = laplacian - sp.diags_array(penalty * wall)
+    problem = mol_rk.Problem(mol_rk.Linear(matrix, 10 * y), (0, 0.3), np.sin(3 * y) * ~wall)
+    stats = against_a_direct_solver(problem, 1e-5)
+    assert (stats.linear_solver, stats.newton_failures) == ("amg", 0)

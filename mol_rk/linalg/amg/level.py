@@ -14,6 +14,7 @@ from mol_rk.linalg.lanes.vectors import compiled, lane_array
 # A level ends the cycle if so few sweeps, across or along a flow, solve it to this accuracy.
 _MOST_SWEEPS, _MOST_DOWNWIND_SWEEPS = 4, 8
 _ACCURACY = 0.04
+_SCALAR_RANGE = 1e8
 
 
 @dataclass(frozen=True)
@@ -117,10 +118,15 @@ class Level:
                 self._own = np.empty((self.size, 2), np.float32)
                 self._own[:, 0] = self.mass_blocks.ravel().take(self.nodes)
             self._own[:, 1] = jac_blocks.ravel().take(self.nodes)
+            # The scalar kernels square a pivot in float32.
+            sizes = np.abs(self._own[:, 0]) + np.abs(self._own[:, 1])
+            if not 1 / _SCALAR_RANGE < sizes.min() <= sizes.max() < _SCALAR_RANGE:
+                self._own = None
 
     def set_shifts(self, group: int, shifts: np.ndarray) -> None:
         self._shifts[group] = shifts.astype(np.float32)
         if self._own is not None:
+            self.drop_shifts(group)
             return
         if group not in self._inverses:
             self._inverses[group] = lane_array(self.size * self._species, "f4")
