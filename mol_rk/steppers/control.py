@@ -7,7 +7,8 @@ import numpy as np
 from mol_rk.problem.probing import probe
 from mol_rk.steppers.base import Stepper
 
-_SAFETY, _WARY_SAFETY = 0.9, 0.75  # the second where a short step also saves iterations
+# Lower where a short step also saves dear iterations, and lowest in lanes, whose orders are high.
+_SAFETY, _WARY_SAFETY, _LANE_SAFETY = 0.9, 0.8, 0.75
 _MOST_TREND, _TREND_WEIGHT = 1.5, 0.7
 _BOLD_GROWTH, _BLIND_GROWTH = 4.0, 1.2
 # Beyond this contraction of Newton's, a longer step no longer pays for its iterations. The
@@ -44,7 +45,10 @@ class StepControl:
         exponent = 1 / (order + 1)
         # An estimate below the error that Newton left is that error, and says nothing of the step.
         unheard = error < 3 * stepper.newton.leftover
-        safety = _WARY_SAFETY if stepper.linear.dear_iterations else _SAFETY
+        in_lanes = stepper.linear.solver.in_lanes
+        safety = _SAFETY
+        if stepper.linear.dear_iterations:
+            safety = _LANE_SAFETY if in_lanes else _WARY_SAFETY
         growth = safety * error**-exponent
         if unheard:
             growth = max(growth, min(_BLIND_GROWTH, _SAFETY * error**-exponent))
@@ -56,7 +60,7 @@ class StepControl:
         last_h, last_error, _ = last
         trend = h / last_h * (last_error / error) ** exponent
         steady, self._trend = min(trend, self._trend), trend
-        if steady > 1 and stepper.order > 4 and not stepper.linear.dear_iterations:
+        if steady > 1 and stepper.order > 4 and not in_lanes:
             # The time scale has grown twice running, and steps would lag behind it.
             return growth * min(steady, _MOST_TREND) ** _TREND_WEIGHT
         growth *= min(1.0, trend)

@@ -113,8 +113,12 @@ class Predictor:
         """The stages at the sample, for each candidate."""
         assert self._rows is not None
         if self._sampled_guesses is None:
-            guesses = self._weights.dot(self._rows[:, self._space.sample])
-            self._sampled_guesses = guesses.reshape(len(self._field.names), -1, guesses.shape[1])
+            guesses, count = (
+                self._weights.dot(self._rows[:, self._space.sample]),
+                len(self._field.names),
+            )
+            # No −1 here: a rank may have no rows.
+            self._sampled_guesses = guesses.reshape(count, len(guesses) // count, guesses.shape[1])
         return self._sampled_guesses
 
     def _squares(self, differences: np.ndarray) -> np.ndarray:
