@@ -45,7 +45,7 @@ class ShiftedSolver(ABC):
     exact = True  # solves to rounding, whatever accuracy is asked
     in_lanes = False  # four shifts cost no more than one
     shift_cost = 1.0  # what new shifts cost, counted in solves with all of them
-    relaxation: Relaxation | None = None  # if set, `correct` stretches `d` as this says
+    relaxation: Relaxation | None = None  # in lanes, `correct` stretches `d` as this says
     least_rate = 0.0  # the share of an error that a solve within Newton is known to leave
 
     @property

@@ -34,7 +34,7 @@ class TinySolver(DenseSolver):
         return self._single[index]
 
     def correct(self, coupling: Coupling, forces: np.ndarray, z: np.ndarray, mass: Mass) -> float:
-        residual = forces - coupling.matrix.dot(z if mass.is_identity else mass.apply(z))
+        residual = forces - coupling.matrix.dot(mass.apply(z))
         if len(z) == 1:
             change = self.solve(coupling.slots[0], residual[0], 0.0)[None]
         else:

@@ -42,7 +42,6 @@ class Stepper(ABC):
         self.linear, self.mass_solver = setting.linear, setting.mass_solver
         self.space, self.adaptive = system.space, setting.adaptive
         self.newton, self.audit = Newton(system.stats), Audit(system)
-        self._no_relaxation = Relaxation(system.space)  # only solvers in lanes consult one
         self.strictness = 1.0  # the share of the tolerance that one step may use
         self._state_size = 0.0  # in tolerances
         self._f: np.ndarray | None = None
@@ -173,7 +172,7 @@ class Stepper(ABC):
                 newton.once(correct)
             elif self.adaptive:
                 solver = linear.solver
-                solver.relaxation = Relaxation(space) if solver.in_lanes else self._no_relaxation
+                solver.relaxation = Relaxation(space)
                 goal = self._newton_goal(len(z))
                 newton.to_tolerance(correct, *goal, solver.least_rate, solver.relaxation)
             else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mol_rk.problem.space import Space
 from mol_rk.steppers import predictors
+from mol_rk.steppers.polynomial import combine
 from mol_rk.tableaux.tableau import Tableau
 
 _RANK_EVERY = 6  # steps, while the guess is good enough and iterations are cheap
@@ -82,11 +83,7 @@ class Predictor:
         self._gaps = self._measure_gaps() if self._wary and len(field.names) > 1 else None
         self._choice = self._best()
         first = stages * self._choice
-        chosen = self._weights[first : first + stages]
-        if out.flags.c_contiguous:
-            chosen.dot(rows, out)
-        else:
-            np.matmul(chosen, rows, out)
+        combine(self._weights[first : first + stages], rows, out)
 
     def learn(self, z: np.ndarray, iterations: int) -> None:
         """Rank the candidates against the stages of an accepted step, which took `iterations`."""

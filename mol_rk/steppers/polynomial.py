@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 
-def combine(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def combine(weights: np.ndarray, rows: np.ndarray, out: Any = None) -> np.ndarray:
     """``weights @ rows``. `dot` is much quicker to call, but would copy rows that are padded."""
-    return weights.dot(rows) if rows.flags.c_contiguous else weights @ rows
+    return weights.dot(rows, out) if rows.flags.c_contiguous else np.matmul(weights, rows, out)
 
 
 @dataclass(frozen=True)

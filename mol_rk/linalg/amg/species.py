@@ -39,9 +39,9 @@ def find_species(pattern: sp.csr_array) -> Species:
                 if interleaved
                 else sample + np.arange(0, size, nodes)
             )
-            if _fits(species, pattern, rows.ravel().astype(pattern.indptr.dtype)) and _fits(
-                species, pattern, None
-            ):
+            # With a wider type of index, SciPy would convert the whole pattern.
+            rows = rows.ravel().astype(pattern.indptr.dtype)
+            if _fits(species, pattern, rows) and _fits(species, pattern, None):
                 return species
     return Species(1)
 
