@@ -28,8 +28,12 @@ def test_the_example_needs_less_memory_on_more_ranks(launch):
         assert float(re.search(r"error +(\S+)", output)[1]) < 1e-2
         return float(re.search(r"memory +(\d+) MB", output)[1])
 
-    idle = run(2, 2)
-    assert run(2, 40) - idle < 0.7 * (run(1, 40) - idle)
+    def memory(ranks, n):
+        run(ranks, n)  # this one may compile a kernel, which takes about 10 MB
+        return run(ranks, n)
+
+    idle = memory(2, 2)
+    assert memory(2, 40) - idle < 0.7 * (memory(1, 40) - idle)
 
 
 def test_the_manual_runs(launch, tmp_path):
