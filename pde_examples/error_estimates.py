@@ -45,7 +45,7 @@ def cases() -> Iterator[tuple[str, Any, dict[str, Any]]]:
 def solve(problem: Any, tolerance: float, **options: Any) -> tuple[mol_rk.Result, float]:
     """The result, and the processor time that it took."""
     options |= {
-        "jac": problem.jac,
+        "jac": None if options.get("method") in ("rkc2", "rock4") else problem.jac,
         "mass": problem.mass,
         "tstops": getattr(problem, "tstops", None),
     }

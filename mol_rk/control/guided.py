@@ -1,4 +1,4 @@
-"""Steps that land on the ends of another solution's steps, and are shorter only where needed."""
+"""Steps that follow those of another solution, and are shorter only where needed."""
 
 import math
 
@@ -27,11 +27,14 @@ _MOST_ATTEMPTS = 5000  # within one step of the other, so that a second solution
 class GuidedSteps:
     """Takes each step of a guide in equal `parts`.
 
+    If that is no whole number, the method must be explicit. Its steps then follow the guide's in
+    size alone, and their error is controlled, since nothing else would show that they are unstable.
+
     Once the two solutions have drawn apart, the error is controlled too. They may then reach a
     quick change at different times, and the guide's steps would not resolve it.
     """
 
-    def __init__(self, stepper: Stepper, parts: int) -> None:
+    def __init__(self, stepper: Stepper, parts: float) -> None:
         self._stepper, self._system, self._parts = stepper, stepper.system, parts
         self.order = stepper.order
         self.restart()
@@ -53,13 +56,13 @@ class GuidedSteps:
             norm = error_norm(space, state.y)
             if state.t == guide.t_start:
                 self._is_near = space.least_rtol * norm(state.y - guide.y_start) < _NEAR
-            if self._failures < _FAILURES_WHILE_TIGHT:
+            if self._failures < _FAILURES_WHILE_TIGHT and not self._parts % 1:
                 norm = norm._replace(weights=self._tightening * norm.weights)
         else:
             norm, self._is_near = relative_norm(space, state.y), True
         may_retry = True
         while True:
-            h, t_end, trusted = self._next_step(state.t)
+            h, t_end, trusted = self._next_step(state.t, t_stop)
             request = Request(h, t_end, t_stop, self.order, norm, guide if trusted else None)
             attempt = stepper.attempt(state, request)
             if self._projection is not None:
@@ -78,12 +81,15 @@ class GuidedSteps:
                 cause = attempt.cause if isinstance(attempt, Failure) else "its error stays large"
                 raise RunFailure(f"{cause}, however short the step")
 
-    def _next_step(self, t: float) -> tuple[float, float, bool]:
+    def _next_step(self, t: float, t_stop: float) -> tuple[float, float, bool]:
         """Its size and end, and whether the guide vouches for it."""
         self._attempts += 1
         if self._attempts > _MOST_ATTEMPTS:
             raise RunFailure(f"{_MOST_ATTEMPTS} of its steps do not cross one of the run's")
         start, end = self._guide.t_start, self._guide.t_end
+        if self._parts % 1:
+            h = min((end - start) / self._parts, self._longest, t_stop - t)
+            return h, t_stop if h == t_stop - t else t + h, False
         planned = max(1, round(self._parts * (end - t) / (end - start)))
         count = max(planned, math.ceil((end - t) / self._longest))
         h = (end - t) / count

@@ -1,4 +1,4 @@
-"""A method that is more accurate than a given one, on the same steps."""
+"""A method that is more accurate than a given one, on the same steps or on shorter ones."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,29 +9,35 @@ from mol_rk.steppers.methods import Method, resolve
 from mol_rk.tableaux.catalogue import EXPLICIT, tableau
 
 # Than Radau IIA of the given order has. More cost time, and fewer gain too little in long steps.
-_MORE_STAGES = 2
+_MORE_STAGES = 1
 _HIGHEST = 15  # its eight stages have the four shifts that the kernels take in one pass
+# Steps of an explicit method in each step of the run, under error control. More cost calls, and
+# with fewer, the estimate rests more on the order, which stiffness reduces.
+_EXPLICIT_PARTS = 4 / 3
 
 
 class Refinement(NamedTuple):
     method: Method
     orders: dict[int, int]  # its own, for each of the given method's
-    parts: int  # that it cuts each step into
+    parts: float  # of its own steps in each of the given method's
 
     def factor(self, order: int) -> float:
         """The given method's error over its difference from this one, as in Richardson's rule."""
         return 1.0 if self.parts == 1 else 1 / (1 - self.parts**-order)
 
 
-def refinement(method: Method, order: int, corrected: bool, real_shifts: bool) -> Refinement:
-    """For steps of `method` that have this `order`: Radau IIA of a higher one, or half steps.
+def refinement(
+    method: Method, order: int, corrected: bool, real_shifts: bool, adaptive: bool
+) -> Refinement:
+    """For steps of `method` that have this `order`: Radau IIA of a higher one, or shorter steps.
 
-    Half steps serve an explicit method, and a linear solver that takes only `real_shifts`.
+    Shorter steps serve an explicit method, and a linear solver that takes only `real_shifts`.
     """
     if order not in method.orders:  # "auto" has turned to an explicit method
         method = resolve(next(name for name, own in EXPLICIT.items() if own == order), "auto")
     if method.explicit or real_shifts or max(method.orders) >= _HIGHEST:
-        return Refinement(method, {own: own for own in method.orders}, 2)
+        parts = _EXPLICIT_PARTS if method.explicit and adaptive else 2
+        return Refinement(method, {own: own for own in method.orders}, parts)
     orders = {own: min(2 * (own // 2 + _MORE_STAGES) + 1, _HIGHEST) for own in method.orders}
     family = {higher: tableau(f"radau{higher}") for higher in orders.values()}
     highest = resolve(family[max(family)], "auto", corrected)

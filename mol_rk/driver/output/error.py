@@ -27,6 +27,8 @@ _WORK = "newton_iterations", "linear_solves", "linear_iterations", "nfev", "njev
 class SecondSolution:
     """Follows a run step by step. It shares only the user's functions, so the run is unchanged."""
 
+    _last: Step  # of the loop
+
     def __init__(self, options: Options) -> None:
         self._options = replace(options, max_steps=None, max_step=math.inf)
         self._loop: TimeLoop | None = None
@@ -45,8 +47,11 @@ class SecondSolution:
         assert self._loop is not None
         self._steps.follow(step, self._method.orders[order], share)
         self.factor = self._method.factor(order)
+        if self._loop.t > step.t_start:  # its last step has passed over the run's last end
+            yield self._last
         while self._loop.t < step.t_end:
-            yield self._loop.step()
+            self._last = self._loop.step()
+            yield self._last
 
     def add_work_to(self, stats: Stats) -> None:
         for own in self._work:
@@ -58,14 +63,16 @@ class SecondSolution:
     def _leave_loop(self, step: Step) -> np.ndarray:
         """Free the linear solver, and give the state at the start of `step`."""
         if self._loop is not None:
-            self._difference, self._loop = self._loop.y - step.y_start, None
+            own = self._last(step.t_start)[0] if self._loop.t > step.t_start else self._loop.y
+            self._difference, self._loop = own - step.y_start, None
             del self._steps
         return step.y_start if self._difference is None else step.y_start + self._difference
 
     def _begin(self, step: Step, order: int) -> None:
         options, y = self._options, self._leave_loop(step)
         real = str(options.linear_solver).lower() == "cholmod"
-        self._method = refinement(options.method, order, options.boundary_correction, real)
+        corrected, adaptive = options.boundary_correction, options.dt is None
+        self._method = refinement(options.method, order, corrected, real, adaptive)
         loop = TimeLoop(replace(options, method=self._method.method, start=step.t_start, y0=y))
         self._work.append(loop.system.stats)
         loop.start()
@@ -95,7 +102,7 @@ class ErrorEstimate:
         muting = MUTED.set(True)
         try:
             for own in self._second.follow(step, run.order, run.tolerance_share):
-                while due and due[-1][0] <= own.t_end:
+                while due and due[-1][0] <= min(own.t_end, step.t_end):
                     self._add(*due.pop(), step, own)
                 if own.t_end >= t:
                     break
