@@ -8,6 +8,7 @@ from mol_rk.control.controller import Controller, shortest_step
 from mol_rk.control.first_step import first_step
 from mol_rk.control.projection import projection_for
 from mol_rk.control.rounding import noise_at_rest, stays_at_rest
+from mol_rk.control.signs import SignMonitor
 from mol_rk.control.stall import StallMonitor
 from mol_rk.problem.norm import error_norm
 from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper
@@ -30,6 +31,7 @@ class AdaptiveSteps:
         self._monitor, self._projection = StallMonitor(stepper), projection_for(stepper)
         self._noise_at_rest: np.ndarray | None = None
         self._is_still = False
+        self._signs: SignMonitor | None = None
         self.order = self._controller.order  # of the last accepted step
 
     @property
@@ -41,7 +43,7 @@ class AdaptiveSteps:
         self._h, self._noise_at_rest, self._is_still = h, None, False
         self._controller.forget(h or 0.0)
         self._monitor.restart()
-        self._projection = projection_for(self._stepper)
+        self._projection, self._signs = projection_for(self._stepper), None
 
     def advance(self, state: State, t_stop: float) -> tuple[Step, State]:
         """Take one accepted step towards `t_stop`, or raise `RunFailure`."""
@@ -54,6 +56,7 @@ class AdaptiveSteps:
         if self._h is None:
             error_order = stepper.error_order_at(controller.order)
             self._h = first_step(self._system, state, t_stop - t, error_order, norm)
+        signs = self._signs = self._signs or SignMonitor(self._system, state.y)
         h, failed = max(self._h, _ROOM_TO_SHRINK * shortest_step(t)), False
         while True:
             t_end = controller.step_end(t, h, t_stop)
@@ -61,6 +64,8 @@ class AdaptiveSteps:
             attempt = stepper.attempt(state, Request(h, t_end, t_stop, controller.order, norm))
             if self._projection is not None:
                 attempt = self._projection.judge(attempt, adaptive=True)
+            else:
+                attempt = signs.judge(attempt)
             decision = controller.decide(h, attempt)
             if isinstance(attempt, Failure):
                 stats.newton_failures += 1
