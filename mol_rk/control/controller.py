@@ -109,11 +109,13 @@ class Controller:
         last_h, last_error, _ = last
         trend = h / last_h * (last_error / error) ** exponent
         steady, self._trend = min(trend, self._trend), trend
-        if steady > 1 and self.order > _LOW_ORDER and self._tuning.follows_trend:
+        # The order in hand is Radau's, even while "auto" takes explicit steps.
+        is_low = self.order <= _LOW_ORDER or attempt.costs is None
+        if steady > 1 and not is_low and self._tuning.follows_trend:
             # The time scale has grown twice running, and steps would lag behind it.
             return growth * min(steady, _MOST_TREND) ** _TREND_WEIGHT
         growth *= min(1.0, trend)
-        if growth < _SMOOTHED_BELOW and self.order <= _LOW_ORDER:
+        if growth < _SMOOTHED_BELOW and is_low:
             # An error that is barely damped alternates in sign, and so in size.
             growth = min(growth, max(1.0, safety * last_error**-exponent * last_h / h))
         return growth

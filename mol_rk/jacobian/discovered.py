@@ -12,6 +12,7 @@ from mol_rk.jacobian.differences.directional import directional_derivative
 from mol_rk.jacobian.sources import JacobianSource, Structure, differences_of
 from mol_rk.jacobian.sparse_part import SparsePartJacobian
 from mol_rk.jacobian.sparsity.detection import Sparsity, detect_pattern, extend_pattern
+from mol_rk.jacobian.sparsity.group_testing import DENSE_AT_MOST, is_better_dense
 from mol_rk.problem.matrices import Matrix
 from mol_rk.problem.notices import warn_user
 from mol_rk.problem.probing import state_scale
@@ -19,10 +20,8 @@ from mol_rk.problem.rhs import Function
 
 # Below this many unknowns, finding a pattern costs more than it saves in a run of usual length.
 _SEARCH_FROM = 20
-# Without a pattern, dense differences and factors beat a matrix-free run up to this size.
-_DENSE_AT_MOST = 2000
-# Where a convolution leaves no more than the given share of the Jacobian, they do so only up to
-# this size.
+# Where a convolution leaves no more than the given share of the Jacobian, dense factors beat a
+# matrix-free run only up to this size.
 _DENSE_BESIDE_CIRCULANT, _CLOSE_FIT = 300, 0.05
 
 
@@ -62,7 +61,7 @@ class Discovered(JacobianSource):
             self._sparsity = detect_pattern(self._function, t, y, self._typical, self._times)
             if self._sparsity is None and self._seeks_grid and len(y) > _DENSE_BESIDE_CIRCULANT:
                 found = find_grid(self._function, t, y, _sizes(y, self._typical))
-                if found is not None and (len(y) > _DENSE_AT_MOST or found[1] <= _CLOSE_FIT):
+                if found is not None and (len(y) > DENSE_AT_MOST or found[1] <= _CLOSE_FIT):
                     self._grid = found[0]
         self._searched = True
         if self._sparsity is None:
@@ -90,12 +89,12 @@ class Discovered(JacobianSource):
 
     def _adopt(self, found: Sparsity | None, n: int) -> Callable[..., Matrix]:
         function = self._function
-        if found is not None and n <= _DENSE_AT_MOST and 2 * found.pattern.count > n:
-            found = None  # the pattern would save few calls, and may miss entries
+        if found is not None and is_better_dense(found.pattern):
+            found = None
         self._sparsity = found
         if found is not None and found.dense_rows.size:
             self._evaluate = SparsePartJacobian(function, found.pattern, found.dense_rows)
-        elif found is not None or (n <= _DENSE_AT_MOST and self._grid is None):
+        elif found is not None or (n <= DENSE_AT_MOST and self._grid is None):
             self._evaluate = differences_of(function, None if found is None else found.pattern)
         else:
             if self._grid is None:

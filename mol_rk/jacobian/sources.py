@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from mol_rk.jacobian.colouring import ColouredPattern
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
 from mol_rk.jacobian.sparsity.detection import missing_entries
+from mol_rk.problem.copier import CsrCopier
 from mol_rk.problem.failures import DOMAIN_ERRORS, DomainError, as_failure
 from mol_rk.problem.forms import LinearTerms
 from mol_rk.problem.matrices import Matrix, as_csr, as_matrix, finite
@@ -68,6 +69,7 @@ class Given(JacobianSource):
 
     def __init__(self, jac: Any, function: Function, name: str = "jac") -> None:
         self._jac, self._function, self._name = jac, function, name
+        self._copier = CsrCopier()
         self.constant = not callable(jac) or isinstance(jac, LinearOperator)
         if self.constant:
             self._matrix = finite(self._checked(jac), name, function.transform.paired)
@@ -84,7 +86,8 @@ class Given(JacobianSource):
 
     def _checked(self, value: Any) -> Matrix:
         transform = self._function.transform
-        return _oriented(as_matrix(value, transform.size, self._name, transform.paired), transform)
+        matrix = as_matrix(value, transform.size, self._name, transform.paired, self._copier)
+        return _oriented(matrix, transform)
 
     def fault(self, t: float, y: np.ndarray) -> str | None:
         from mol_rk.jacobian.check.comparison import check_jacobian

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mol_rk.linalg.coupling import Coupling
+from mol_rk.linalg.passes import Passes
 from mol_rk.problem.mass import Mass
 from mol_rk.problem.matrices import Matrix
 from mol_rk.problem.norm import Norm
@@ -61,6 +62,7 @@ class ShiftedSolver(ABC):
 
     name: str  # for reports only
     costs: SolverCosts  # valid from `set_jacobian` on; new shifts may change it
+    passes = Passes()  # for the layers above
 
     def __init__(self, space: Space, stats: Stats) -> None:
         self.space, self.stats = space, stats

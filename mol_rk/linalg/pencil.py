@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.linalg.index_range import require_int32_indices
 from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix, as_csr, row_indices
+from mol_rk.problem.matrices import Matrix, as_csr, equal_arrays, row_indices
 
 
 class Pencil:
@@ -37,7 +37,7 @@ class Pencil:
         require_int32_indices(matrix.nnz)
         seen, self._seen = self._seen, (matrix.indptr, matrix.indices)
         changed = False
-        if seen is not None and all(map(np.array_equal, seen, self._seen)):
+        if seen is not None and all(map(equal_arrays, seen, self._seen)):
             matrix.indptr, matrix.indices = self._seen = seen  # one copy of them is enough
         else:
             known = [] if seen is None or self.pattern.nnz > 3 * matrix.nnz else [self.pattern]

@@ -154,7 +154,7 @@ class IterationMatrix:
         return jac
 
     def _install(self, solver: ShiftedSolver) -> None:
-        self.solver, self._stats.linear_solver = solver, solver.name
+        self.solver, self.passes, self._stats.linear_solver = solver, solver.passes, solver.name
 
     def _replace(self, breakdown: Exception) -> None:
         successor = self._choice.after_breakdown(self.jac, breakdown, self._step)

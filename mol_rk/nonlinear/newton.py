@@ -62,11 +62,13 @@ class Newton:
         least_rate: float,
         aitken: Aitken,
         anderson: Anderson | None = None,
+        noise: float = 0.0,
     ) -> None:
         """Iterate until the error left, ``size · rate / (1 − rate)``, is below `tolerance`.
 
         An inexact solve may be lucky once, so no rate below `least_rate` is relied on.
-        `correct` must use `anderson` while that is active, and `aitken` otherwise.
+        `correct` must use `anderson` while that is active, and `aitken` otherwise. Corrections
+        below `noise` that do not contract are put down to rounding.
         """
         self.iterations = 0
         size = self._correct(correct)
@@ -92,7 +94,7 @@ class Newton:
             if self.error_left <= tolerance * (1 - rate):
                 self._trusted_rate = rate
                 return
-            if size <= _NOISE * tolerance:
+            if size <= _NOISE * tolerance or (size <= noise and ratio > _SLOW_RATE):
                 self.rate = min(self.rate, previous_ratio)
                 return
             left = limit - self.iterations

@@ -1,7 +1,7 @@
 """Solves the stage equations of an implicit step by a simplified Newton iteration."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.nonlinear.jacobian import scaling
 from mol_rk.nonlinear.jacobian.check import JacobianCheck
 from mol_rk.nonlinear.jacobian.repair import JacobianRepair
+from mol_rk.nonlinear.jacobian.secant import Secant
 from mol_rk.nonlinear.mass.residual import (
     checked_residual,
     has_moving_constraints,
@@ -35,6 +36,9 @@ _BUDGET, _LOOSE, _TIGHT = 2.0, 0.1, 0.03
 # its errors with it, so the loose bound falls in proportion, to at most the second factor.
 _SMALL_STATE, _MOST_TIGHTENING = 20.0, 0.01
 _ROUNDINGS = 10  # of the state, below which no iteration can go, as in RADAU5
+# An iteration that stalls below so many has met the noise of `fun`, which a constraint magnifies.
+# More would accept an iteration that is merely slow, and fewer fail steps at tight tolerances.
+_NOISY_ROUNDINGS = 1000
 _STAGES_IN_LIMIT = 3  # the stages that `StageTuning.iteration_limit` is given for
 _DIFFERENCING = 2.0  # what a Jacobian by differences costs beside its calls, in Newton iterations
 _SLOW_RATE = 0.15  # with a new Jacobian, from which that is suspected as after a failure
@@ -60,6 +64,7 @@ class Stages(NamedTuple):
     known: np.ndarray | None = None
     evaluated: bool = False  # `rhs` already holds `fun` at the guess
     source: np.ndarray | None = None  # is added to `fun`, whatever the mass
+    ends_step: bool = False  # the last stage is the end of the step
 
 
 class StageSolver:
@@ -83,6 +88,7 @@ class StageSolver:
         self._scaling = scaling.JacobianScaling(system)
         # With fixed steps the iteration runs to rounding, and so conserves by itself.
         self._totals = conserved_totals(system) if adaptive else []
+        self._secant = Secant()
         self._scalable = False  # the stages in hand are coupled, and can be diagonalised
         self.is_linear = system.linear and matrix.source.constant
         self._accelerates = adaptive and system.space.global_size >= _ACCELERATED_FROM
@@ -100,6 +106,11 @@ class StageSolver:
     def most_stages(self) -> float:
         """The most stages that the next step can solve for efficiently."""
         return scaling.MOST_STAGES if self._scaling.active else math.inf
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether one of the last few solves has needed Anderson's acceleration."""
+        return self._accelerates and self._solves < self._accelerated_until
 
     def report(self) -> NewtonReport:
         newton, fresh = self._newton, self.matrix.reuse.is_current
@@ -142,18 +153,20 @@ class StageSolver:
     def solve(self, stages: Stages, share: float, norm: Norm) -> None:
         """Iterate in place, to `share` times the usual tolerance, or raise `StepFailure`."""
         system, matrix, newton, anderson = self._system, self.matrix, self._newton, self._anderson
-        coupling, times, y, z, rhs, known, evaluated, source = stages
+        coupling, times, y, z, rhs, known, evaluated, source, ends_step = stages
+        is_plain = known is None and source is None and not system.mass.varies
+        has_secant = ends_step and is_plain and self._adaptive and not self.is_linear
         aitken = Aitken() if self._adaptive else None
         self._stages = stages
         # What an incomplete Jacobian lacks is of low rank, which is Anderson's best case.
-        slow = self._solves < self._accelerated_until or not matrix.source.complete
-        anderson.begin(self._accelerates and slow)
+        anderson.begin(self.is_slow or (self._accelerates and not matrix.source.complete))
         self._solves += 1
 
         def correct() -> float:
             nonlocal norm
             if newton.iterations > 1 or not evaluated:
                 system.function.stages(times, y, z, rhs)
+            self._secant.begin(z[-1], rhs[-1] if has_secant else None)
             if source is not None:
                 np.add(rhs, source, out=rhs)
             if system.mass.varies:
@@ -191,6 +204,7 @@ class StageSolver:
                     costs.contraction,
                     aitken,
                     anderson if self._accelerates else None,
+                    min(_TIGHT, _NOISY_ROUNDINGS * EPS / system.space.least_rtol),
                 )
             else:
                 newton.to_rounding(correct, lambda: norm(y) + norm(z), renew_jacobian)
@@ -211,21 +225,30 @@ class StageSolver:
                 raise StepFailure("Newton's iteration has stopped short of a conserved total")
 
     def verify(
-        self, end: tuple[float, np.ndarray, np.ndarray], slope: np.ndarray, h: float, norm: Norm
+        self,
+        end: tuple[float, np.ndarray, np.ndarray],
+        slope: Callable[[], np.ndarray],
+        h: float,
+        norm: Norm,
     ) -> None:
-        """Check the Jacobian at the `end` of a step, ``t, y, f(t, y)``, where ``h y' = slope``."""
+        """Check the Jacobian at the `end` of a step, ``t, y, f(t, y)``. `slope` gives ``h y'``."""
         system, (t, _, f), mass = self._system, end, self._system.mass
-        if mass.varies:
-            residual = checked_residual(system, end, slope, h, norm, self._adaptive)
-        else:
-            residual = f - mass.apply(slope) / h
+
+        def residual() -> np.ndarray:
+            if mass.varies:
+                return checked_residual(system, end, slope(), h, norm, self._adaptive)
+            return f - mass.apply(slope()) / h
+
+        stalled = self._secant.stalled_residual(self.matrix.jac, f, self.matrix.passes)
+        hidden = residual() if stalled is None else stalled
         watches = self._scalable and self.tuning.scales_jacobian
         watches = watches and self._scaling.wants_check(self.report().nonlinear_rate)
         # A residual that is small even unfiltered hides nothing.
-        rates = residual if mass.is_identity else residual / mass.diagonal
+        rates = hidden if mass.is_identity else np.where(hidden == 0, 0.0, hidden / mass.diagonal)
         if watches or self._check.is_due(h * norm(rates)):
             require_finite(system, t, f)
-            changes = self._check.check(self.matrix.jac, end, residual, h, self._steps, norm)
+            whole = hidden if stalled is None else residual()
+            changes = self._check.check(self.matrix.jac, end, whole, h, self._steps, norm)
             if watches:
                 self._scaling.observe(*changes, norm)
 

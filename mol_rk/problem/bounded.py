@@ -27,8 +27,9 @@ class BoundedFunction(Function):
         stats: Stats,
         vectorized: bool,
         workers: int,
+        threads: int,
     ) -> None:
-        super().__init__(fun, transform, stats, vectorized, workers)
+        super().__init__(fun, transform, stats, vectorized, workers, threads)
         assert transform.bounds is not None
         self._bounds, self._direct = transform.bounds, False
 
@@ -59,10 +60,11 @@ def function_for(
     stats: Stats,
     vectorized: bool = False,
     workers: int = 1,
+    threads: int = 1,
 ) -> Function:
     """The `Function` that respects the bounds of `transform`, if it has any."""
     kind = Function if transform.bounds is None else BoundedFunction
-    return kind(fun, transform, stats, vectorized, workers)
+    return kind(fun, transform, stats, vectorized, workers, threads)
 
 
 def at_projection(function: Callable[..., Any], bounds: Bounds) -> Callable[..., Any]:

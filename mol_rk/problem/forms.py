@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.problem.matrices import Matrix, as_matrix, finite
+from mol_rk.problem.row_blocks import RowBlocks
 from mol_rk.problem.transform import StateTransform
 
 
@@ -103,7 +104,12 @@ class LinearTerms:
     """One run's view of a `Linear`, which remembers ``A`` and ``b`` at the last few times."""
 
     def __init__(
-        self, form: Linear, transform: StateTransform, args: tuple[Any, ...], remembered: int
+        self,
+        form: Linear,
+        transform: StateTransform,
+        args: tuple[Any, ...],
+        remembered: int,
+        threads: int = 1,
     ) -> None:
         self._form, self._transform, self._args, self._remembered = (
             form,
@@ -116,12 +122,13 @@ class LinearTerms:
         self._matrix = (
             None if varies(form.A) else finite(self._checked_matrix(form.A), "A", transform.paired)
         )
+        self._blocks = None if self._matrix is None else RowBlocks(self._matrix, threads)
         self._source = None if form.b is None or varies(form.b) else self._checked_source(form.b)
 
     def __call__(self, t: float, y: np.ndarray) -> np.ndarray:
         matrix, source = self.at(t)
-        product = matrix @ y.view(float)
-        return self._transform.state(product if source is None else product + source)
+        blocks = self._blocks or RowBlocks(matrix)
+        return self._transform.state(blocks.times(y.view(float), source))
 
     def at(self, t: float) -> tuple[Matrix, np.ndarray | None]:
         """The real forms of ``A`` and ``b`` at the user's time `t`."""

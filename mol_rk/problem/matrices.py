@@ -1,6 +1,7 @@
 """The user's matrices, checked and copied into one form."""
 
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,13 +12,20 @@ from mol_rk.problem.failures import WrongShape
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array | LinearOperator
 _STORED = np.ndarray, sp.csr_array
+_GLANCE = 1000  # entries that are compared first, in the time that the call itself takes
 
 
-def as_matrix(value: Any, size: int, name: str, paired: bool = False) -> Matrix:
+def as_matrix(
+    value: Any,
+    size: int,
+    name: str,
+    paired: bool = False,
+    copier: Callable[[Any], sp.csr_array] | None = None,
+) -> Matrix:
     """Return a private float64 copy: dense, canonical CSR, or an operator.
 
     With `paired`, the state is complex and the result acts on its interleaved real and
-    imaginary parts; `size` counts complex unknowns.
+    imaginary parts; `size` counts complex unknowns. A `copier` takes the place of `as_csr`.
     """
     if (
         type(value) is np.ndarray
@@ -44,7 +52,7 @@ def as_matrix(value: Any, size: int, name: str, paired: bool = False) -> Matrix:
         value = as_sparse_array(value) if sp.issparse(value) else value
         kron: Any = sp.kron if sp.issparse(value) else np.kron
         value = kron(value.real, np.eye(2)) + kron(value.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))
-    return as_csr(value) if sp.issparse(value) else np.array(value, dtype=float, order="C")
+    return (copier or as_csr)(value) if sp.issparse(value) else np.array(value, float, order="C")
 
 
 def as_sparse_array(matrix: Any) -> Any:
@@ -85,7 +93,7 @@ def first_nonfinite(matrix: Matrix) -> tuple[int, int] | None:
     """The row and column of an entry that is NaN or infinite, if one can be seen."""
     if not isinstance(matrix, _STORED):
         return getattr(matrix, "nonfinite_entry", None)  # a distributed matrix knows its own
-    values = matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.data
+    values = matrix.ravel("K") if isinstance(matrix, np.ndarray) else matrix.data
     # Python is quicker on a few values. A dot product would wake BLAS's threads, which then spin.
     if (values.size < 100 and math.isfinite(sum(values.tolist()))) or np.isfinite(values).all():
         return None
@@ -109,9 +117,14 @@ def equal_matrices(a: Matrix, b: Matrix) -> bool:
     a, b = (getattr(matrix, "local_rows", matrix) for matrix in (a, b))
     if sp.issparse(a) and sp.issparse(b):
         return all(
-            np.array_equal(getattr(a, x), getattr(b, x)) for x in ("data", "indices", "indptr")
+            equal_arrays(getattr(a, x), getattr(b, x)) for x in ("data", "indices", "indptr")
         )
     return a is b
+
+
+def equal_arrays(a: np.ndarray, b: np.ndarray) -> bool:
+    """Quick where the two are one, as shared indices are, or differ early on."""
+    return a is b or (np.array_equal(a[:_GLANCE], b[:_GLANCE]) and np.array_equal(a, b))
 
 
 def numbers_in(value: Any) -> np.ndarray | None:

@@ -13,6 +13,7 @@ from mol_rk.problem.matrices import numbers_in
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.notices import warn_user
 from mol_rk.problem.probing import probe
+from mol_rk.problem.ranges import row_ranges
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.threads import side_by_side
@@ -20,13 +21,15 @@ from mol_rk.problem.transform import StateTransform, subscript
 
 _REAL = np.dtype(float)
 _SMALL = 2000  # unknowns; in a larger system, forming all stages at once wastes cache and memory
+_COPY_WORK = 2  # for each unknown, in the unit of `row_ranges`
 _NAMED_COMPONENTS = 5
 
 
 class Function:
     """Calls `fun` with arrays that it may keep or change, and copies what it returns.
 
-    It may be called from `workers` threads at once, within `run_all`.
+    It may be called from `workers` threads at once, within `run_all`. With one worker, up to
+    `threads` threads prepare its arguments and copy its values.
     """
 
     def __init__(
@@ -36,7 +39,10 @@ class Function:
         stats: Stats,
         vectorized: bool = False,
         workers: int = 1,
+        threads: int = 1,
     ) -> None:
+        size = transform.size * (1 + transform.paired)
+        self._ranges = row_ranges(size, _COPY_WORK * size, threads if workers == 1 else 1)
         self.workers, self._counting = workers, threading.Lock()
         self._fun, self.transform, self._stats, self.vectorized = fun, transform, stats, vectorized
         self._plain = not (transform.paired or vectorized or transform.direction < 0)
@@ -89,6 +95,9 @@ class Function:
             self._stats.nfev += len(times)
             self._stats.seconds["fun"] += perf_counter() - start
             return
+        if len(self._ranges) > 1:
+            self.run_all([partial(self._overlapped_stages, times, y, z, out)])
+            return
 
         def fill(k: int) -> None:
             out[k] = value = self._value(times[k], y + z[k])
@@ -96,6 +105,19 @@ class Function:
                 self._last.value = value
 
         self.run_all([partial(fill, k) for k in range(len(times))])
+
+    def _overlapped_stages(
+        self, times: Sequence[float], y: np.ndarray, z: np.ndarray, out: np.ndarray
+    ) -> None:
+        """While `fun` runs on this thread, another forms its next argument.
+
+        Its value is copied before the next call, which may write to the same array.
+        """
+        states = [y + z[0]]
+        for k, t in enumerate(times):
+            following = [partial(np.add, y, row, np.empty(len(y))) for row in z[k + 1 : k + 2]]
+            value, *states = side_by_side([partial(self._value, t, states[0]), *following])
+            side_by_side([partial(np.copyto, out[k, rows], value[rows]) for rows in self._ranges])
 
     def run_all(self, tasks: Sequence[Callable[[], None]]) -> None:
         """Run tasks that each evaluate this function, and count the time that all take together."""

@@ -10,7 +10,9 @@ from mol_rk.problem.bounded import function_for
 from mol_rk.problem.forms import Linear, LinearTerms, Semilinear, spread, varies
 from mol_rk.problem.mass import Mass, as_mass
 from mol_rk.problem.matrices import Matrix, as_matrix, finite
+from mol_rk.problem.ranges import threads_for
 from mol_rk.problem.rhs import Function
+from mol_rk.problem.row_blocks import RowBlocks
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.transform import StateTransform
@@ -56,26 +58,29 @@ def build_system(
 ) -> System:
     """Check `fun` and `mass`, for a method whose step reads `fun` at `stages` times."""
     form, args, stats = equations.fun, equations.args, Stats()
+    workers, threads = equations.workers, threads_for(space)
     mass: Mass
     if varies(equations.mass):
         mass = VaryingMass(bind(equations.mass, args), transform, stats)
     else:
         mass = as_mass(equations.mass, transform.size, transform.paired)
     if isinstance(form, Linear):
-        terms = LinearTerms(form, transform, args, stages + 2)
-        return System(Function(terms, transform, stats), mass, space, transform, stats, terms)
+        terms = LinearTerms(form, transform, args, stages + 2, threads)
+        function = Function(terms, transform, stats, threads=threads)
+        return System(function, mass, space, transform, stats, terms)
     if not isinstance(form, Semilinear):
         function = function_for(
-            bind(form, args), transform, stats, equations.vectorized, equations.workers
+            bind(form, args), transform, stats, equations.vectorized, workers, threads
         )
         return System(function, mass, space, transform, stats)
     Q = finite(as_matrix(form.Q, transform.size, "Q", transform.paired), "Q", transform.paired)
-    g = nonlinear_part(form, args, transform.size)
+    g, blocks = nonlinear_part(form, args, transform.size), RowBlocks(Q, threads // workers)
 
     def whole(t: float, y: np.ndarray) -> np.ndarray:
-        return transform.state(Q @ y.view(float) + transform.vector(g(t, y), "g"))
+        product = blocks.times(y.view(float), None)  # first, since `g` may change its argument
+        return transform.state(product + transform.vector(g(t, y), "g"))
 
-    function = function_for(whole, transform, stats, workers=equations.workers)
+    function = function_for(whole, transform, stats, workers=workers, threads=threads)
     return System(function, mass, space, transform, stats, None, Q)
 
 

@@ -52,7 +52,7 @@ def _quota() -> float:
 
 
 def side_by_side(tasks: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:
-    """Run the tasks on at most `threads` threads, of which the caller's is one.
+    """Run the tasks on at most `threads` threads. The caller's is one, and takes the first task.
 
     By default each task may have a thread. The results are in the order of the tasks, which must
     not wait for each other. They see the caller's context variables and `numpy.errstate`.
@@ -71,6 +71,7 @@ def side_by_side(tasks: Sequence[Callable[[], T]], threads: int | None = None) -
         _pool.submit(
             [partial(contextvars.copy_context().run, batch.help, lock, errors) for lock in locks]
         )
+        batch.run(0, tasks[0])
         batch.work()
         _wait(locks)
     except BaseException:
@@ -84,7 +85,7 @@ class _Batch:
     """Each thread takes the next task, so the caller never waits for one that is slow to wake."""
 
     def __init__(self, tasks: Sequence[Callable[[], Any]]) -> None:
-        self.pending = deque(enumerate(tasks))
+        self.pending = deque(enumerate(tasks[1:], 1))
         self._results: list[Any] = [None] * len(tasks)
         self._failures: dict[int, BaseException] = {}
 
@@ -98,11 +99,14 @@ class _Batch:
                 index, task = self.pending.popleft()
             except IndexError:
                 return
-            try:
-                self._results[index] = task()
-            except BaseException as error:
-                self.pending.clear()
-                self._failures[index if isinstance(error, Exception) else -1] = error
+            self.run(index, task)
+
+    def run(self, index: int, task: Callable[[], Any]) -> None:
+        try:
+            self._results[index] = task()
+        except BaseException as error:
+            self.pending.clear()
+            self._failures[index if isinstance(error, Exception) else -1] = error
 
     def outcome(self) -> list[Any]:
         try:

@@ -86,7 +86,7 @@ class AdjointStepper:
                 assert self._stages is not None
                 rhs = self._stages.work_space(count)
                 for k, jac in enumerate(jacobians):
-                    np.add(jac @ z[k], sources[k], out=rhs[k])
+                    self._stages.matrix.passes.product(jac, z[k], sources[k], rhs[k])
                 return rhs
 
             self._solve(

@@ -16,7 +16,7 @@ from mol_rk.steppers.base import stage_array
 from mol_rk.steppers.firk.extrapolation_error import extrapolation_error
 from mol_rk.steppers.firk.predictor_selection import PredictorSelection
 from mol_rk.steppers.firk.scheme import Scheme, scheme_of
-from mol_rk.steppers.interpolant import Step, combine
+from mol_rk.steppers.interpolant import Step
 from mol_rk.tableaux.catalogue import tableau
 
 # A derivative is rougher than the state. With this many times its tolerance it mostly passes on the
@@ -65,12 +65,13 @@ class Column:
         self._predictor.forget()
 
     def rate(self, point: Point, value: np.ndarray) -> np.ndarray:
-        return point.jac @ value + self._forcing(point)
+        forcing = self._forcing(point)
+        return point.jac @ value + (0.0 if forcing is None else forcing)
 
-    def _forcing(self, point: Point) -> np.ndarray | float:
+    def _forcing(self, point: Point) -> np.ndarray | None:
         direction, jac_p = self._direction, point.jac_p
         if direction is None:
-            return 0.0
+            return None
         if isinstance(direction, int):
             if isinstance(jac_p, np.ndarray):
                 return jac_p[:, direction]
@@ -98,15 +99,17 @@ class Column:
         else:
             old, last = self._last
             ratio, pair = h / (last.t_end - last.t_start), (old.tableau, scheme.tableau)
-            self._predictor.predict(pair, ratio, last.rows, z, self._norm, True)
+            self._predictor.predict(
+                pair, ratio, last.rows, z, self._norm, stages.matrix.passes, True
+            )
 
         def evaluate(z: np.ndarray) -> np.ndarray:
             for k, point in enumerate(points):
-                np.add(point.jac @ np.add(start, z[k], out=rhs[k]), forcing[k], out=rhs[k])
+                stages.matrix.passes.product(point.jac, z[k], forcing[k], rhs[k], start)
             return rhs
 
         state = self._units(state)
-        if (direction := self._direction) is not None:
+        if (direction := self._direction) is not None and any(p.resolution.any() for p in points):
             # Differences cannot show an effect that is below the rounding of the state.
             parts = np.max([point.resolution for point in points], axis=0)
             least = (
@@ -159,7 +162,9 @@ class Column:
             return math.inf
         (old, last), step = self._last, self.step
         ratio = (step.t_end - step.t_start) / (last.t_end - last.t_start)
-        error = extrapolation_error(old, last.rows, self._scheme, step.rows, ratio)
+        error = extrapolation_error(
+            old, last.rows, self._scheme, step.rows, ratio, stages.matrix.passes
+        )
         return math.inf if error is None else self._norm(error) / self.allowance
 
     def error_from_defects(
@@ -167,7 +172,7 @@ class Column:
     ) -> float:
         """The state's estimate: the interpolant's defects inside and at the start, filtered."""
         step, norm = self.step, self._norm
-        probed = combine(self._scheme.probes, step.rows)
+        probed = stages.matrix.passes.combine(self._scheme.probes, step.rows)
         rates = self.rate(inside, self.value + probed[0]), self.rate(start, self.value)
         defects = np.array(rates) - stages.system.mass.apply(probed[1:]) / (
             step.t_end - step.t_start

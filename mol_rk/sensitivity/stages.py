@@ -82,7 +82,7 @@ class LinearStages:
     def __init__(self, system: System, matrix: IterationMatrix, source: Lent) -> None:
         self.system, self.matrix, self._source = system, matrix, source
         self._newton, self._steps = Newton(system.stats), 0
-        self._work = stage_array(0, system.space.size)
+        self._work = self._before = stage_array(0, system.space.size)
 
     @property
     def iterations(self) -> int:
@@ -137,12 +137,13 @@ class LinearStages:
             if anderson.active:
                 plain = partial(matrix.correct, coupling, rhs, z, norm, None)
                 return anderson.improve(plain, z, norm)
-            before = z.copy()
+            before = self._before[: len(z)]
+            before[:] = z
             size = matrix.correct(coupling, rhs, z, norm, aitken if has_guess else None)
             if has_guess and size * space.least_rtol < _POOR_GUESS:
                 return size
             norm = norm_for(z)
-            return norm(z - before)
+            return norm(np.subtract(z, before, out=before))
 
         newton.forget()
         newton.to_tolerance(
@@ -156,8 +157,9 @@ class LinearStages:
         return norm
 
     def work_space(self, rows: int) -> np.ndarray:
+        """For the values that `evaluate` returns."""
         if len(self._work) < rows:
-            self._work = stage_array(rows, self.system.space.size)
+            self._work, self._before = (stage_array(rows, self.system.space.size) for _ in range(2))
         return self._work[:rows]
 
     def after_success(self, norm: Norm) -> None:

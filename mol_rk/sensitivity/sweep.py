@@ -122,11 +122,10 @@ class Sweep:
             span, points, self._times[first:last], lambda k: self._loss(first + k)
         )
         if len(self._p) and weights.any():
-            parts = np.array([p.jac_p.T @ row for p, row in zip(points, weights, strict=True)])
             start = start or self._linearisation.at(span[0], state_at(stretch, span[0]))
             if not self._is_resolved(start, points, weights.sum(axis=0), pieces):
                 return False
-            self.grad_p += parts.sum(axis=0)
+            self.grad_p += sum(p.jac_p.T @ row for p, row in zip(points, weights, strict=True))
             np.maximum(self._peak, np.abs(self.grad_p), out=self._peak)
         self.stepper.accept(adjoint)
         self.t, self._start = span[0], start

@@ -21,7 +21,8 @@ from mol_rk.problem.system import System
 from mol_rk.steppers.interpolant import Step
 from mol_rk.steppers.tolerance_scaling import ToleranceScaling
 
-_CACHE_PADDING, _PADDED_FROM = 24, 512  # numbers; rows of 2^k numbers would share cache sets
+# Rows whose length is near a multiple of the period would share cache sets.
+_CACHE_PADDING, _CACHE_PERIOD = 24, 512  # numbers
 
 
 @dataclass(frozen=True)
@@ -214,5 +215,8 @@ def stage_times(t: float, h: float, t_end: float, nodes: Sequence[float]) -> lis
 
 
 def stage_array(rows: int, size: int) -> np.ndarray:
-    """Zeroed rows, with padding between them."""
-    return np.zeros((rows, size + _CACHE_PADDING * (size >= _PADDED_FROM)))[:, :size]
+    """Zeroed rows. They are padded only where needed, since NumPy is quicker without."""
+    is_aliased = (
+        size > _CACHE_PADDING and (size + _CACHE_PADDING // 2) % _CACHE_PERIOD < _CACHE_PADDING
+    )
+    return np.zeros((rows, size + _CACHE_PADDING * is_aliased))[:, :size]

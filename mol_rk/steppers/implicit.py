@@ -1,6 +1,7 @@
 """What the implicit families share: a stage solver, and a consistent start."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm
 from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper, StepperContext
 from mol_rk.steppers.boundary_correction import BoundaryCorrection
-from mol_rk.steppers.interpolant import Sample, Step, combine
+from mol_rk.steppers.interpolant import Sample, Step
 
 _SIMILAR_STEP = 1.3  # a step that grows more measures Newton's rate anew, for one more iteration
 # In a step of this share of the span, unknowns of index 2 count in full. RADAU5 has the unit of
@@ -106,7 +107,7 @@ class ImplicitStepper(Stepper):
 
     def defect(self, step: Step, end: State, at: Sample) -> np.ndarray:
         """``f(u) − M u'`` of the interpolant, inside the step or at its end."""
-        h = step.t_end - step.t_start
+        h, combine = step.t_end - step.t_start, self.matrix.passes.combine
         if at.theta == 1:
             t, y, f = end.t, end.y, end.f
         else:
@@ -139,8 +140,8 @@ class ImplicitStepper(Stepper):
 
     def _verify(self, step: Step, end: State, norm: Norm) -> None:
         if not self.stages.is_linear:
-            slope, h = combine(step.basis.end_slope, step.rows), step.t_end - step.t_start
-            self.stages.verify((end.t, end.y, end.f), slope, h, norm)
+            slope = partial(self.matrix.passes.combine, step.basis.end_slope, step.rows)
+            self.stages.verify((end.t, end.y, end.f), slope, step.t_end - step.t_start, norm)
         elif self.adaptive:
             require_finite(self.system, end.t, end.f)
 

@@ -3,18 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
+from mol_rk.linalg.passes import combine
+
 _SHARE_DIGITS = 9  # of a share of a step, so that the rounding of times does not defeat a cache
-
-
-def combine(weights: np.ndarray, rows: np.ndarray, out: Any = None) -> np.ndarray:
-    """``weights @ rows``. `dot` is much quicker to call, but would copy rows that are padded."""
-    return weights.dot(rows, out) if rows.flags.c_contiguous else np.matmul(weights, rows, out)
 
 
 @dataclass(frozen=True)

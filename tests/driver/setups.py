@@ -50,12 +50,13 @@ class Setup:
         return mol_rk.solve_ivp(fun, t_span, y0, self.method, linear_solver=solver, **options)
 
 
+EXHAUSTIVE = bool(os.environ.get("MOL_RK_EXHAUSTIVE"))
 METHODS = ["radau", "gauss4", "lobatto_iiic4", "sdirk4", "esdirk3", "mdirk2", "y12nbf"]
 SOLVERS = ["amg", "dense", "krylov", "cholmod", "own", "band", "lu"]
 
 
 def setups(fixed=(False, True), methods=METHODS, solvers=SOLVERS):
-    if os.environ.get("MOL_RK_EXHAUSTIVE"):
+    if EXHAUSTIVE:
         chosen = [Setup(*choice) for choice in product(methods, solvers, fixed)]
     else:
         chosen = [

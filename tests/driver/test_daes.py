@@ -5,6 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
+from mol_rk.steppers.base import State
+from mol_rk.steppers.firk.stepper import FirkStepper
 from tests.driver.setups import FOR_DAES, UNSYMMETRIC, first_mode, in_tolerances, laplacian, setups
 
 # u' = −u + v and 0 = u/2 + c − v, so that u' = −u/2 + c.
@@ -190,3 +192,20 @@ def test_a_consistent_start_on_which_the_cycle_breaks_down():
         sol = mol_rk.solve_ivp(fun, (0, 1), np.zeros(jac.shape[0]), **options)
     assert sol.success and sol.stats.solver_changes[0].startswith("amg to")
     np.testing.assert_allclose(sol.y[velocities:, 0], pressure, atol=1e-5)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_what_a_step_leaves_in_a_constraint_does_not_bar_all_later_steps(mixed, monkeypatch):
+    """Before a jump, where steps are rejected, Newton's iteration ends two tolerances off."""
+    P, accept = MIX_ROWS if mixed else np.eye(2), FirkStepper.accept
+
+    def accept_with_leftover(self, attempt):
+        end = accept(self, attempt)
+        is_near = attempt.step.t_start < 0.99 <= end.t
+        return State(self.system, end.t, end.y + np.array([0, 3e-3]) * is_near)
+
+    monkeypatch.setattr(FirkStepper, "accept", accept_with_leftover)
+    options = {"mass": P @ DIAGONAL, "atol": 1e-3, "max_steps": 200}
+    sol = mol_rk.solve_ivp(lambda t, y: P @ (A @ y + [5 * (t > 1), 0]), (0, 2), [1, 0.5], **options)
+    assert sol.success
+    assert sol.y_last[0] == pytest.approx(np.exp(-1) + 10 - 10 * np.exp(-0.5), abs=1e-2)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import mol_rk
 from mol_rk.jacobian.discovered import Discovered
+from mol_rk.jacobian.sources import Structure
 from tests.driver.setups import laplacian
 
 M = 40
@@ -97,3 +98,22 @@ def test_a_limiter_on_few_cells_saves_calls_over_dense_differences():
     dense = mol_rk.solve_ivp(fun, (0, 0.2), u0, jac_sparsity=np.ones((n, n)))
     np.testing.assert_allclose(found.y_last, dense.y_last, atol=5e-3)
     assert found.nfev < dense.nfev / 2
+
+
+def test_a_sum_that_saturates_in_all_rows_but_the_controllers():
+    def rhs(t, y):
+        error = 2 - y[:-1].mean()
+        return np.append(L @ y[:-1] + 1000 * PATCH * (error if t < 0.5 else 1.0), error)
+
+    jacobian, _ = source(rhs, N + 1)
+    matrix = jacobian(0.0, np.append(STATE, 0.1))
+    assert sp.issparse(matrix) and abs(matrix[:N, :N] - L).max() < 3
+
+
+def test_a_pattern_with_as_many_colours_as_columns_is_not_verified():
+    """Collocation on a square: each row reads a whole line in each direction."""
+    line = sp.csr_array(np.random.default_rng(0).normal(size=(24, 24)))
+    matrix = sp.kronsum(line, line, format="csr")
+    jacobian, fun = source(lambda t, y: matrix @ y, 24**2)
+    assert jacobian.find_structure(0.0, STATE[: 24**2]) is Structure.DENSE
+    assert fun.calls < 1.2 * 24**2

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
-from mol_rk.linalg.amg.downwind import downwind_order
+from mol_rk.linalg.amg.downwind import downwind_order, is_directed
 from mol_rk.linalg.amg.galerkin import Transfer
 from mol_rk.linalg.amg.hierarchy import Hierarchy
 from mol_rk.linalg.amg.parts.domain import Domain
@@ -142,7 +142,7 @@ def test_the_downwind_order_makes_pure_advection_triangular():
     graph = as_csr(sp.kronsum(line, line.T))[shuffle][:, shuffle]
     order = downwind_order(as_csr(graph))
     assert sp.triu(graph[order][:, order], 1).count_nonzero() == 0
-    assert downwind_order(as_csr(-grid(9, 2)[0])) is None
+    assert is_directed(as_csr(graph)) and not is_directed(as_csr(-grid(9, 2)[0]))
 
 
 def test_capacities_are_recovered():

@@ -1,6 +1,5 @@
 """The cycle over parts: its contraction, and that threads leave no trace in the result."""
 
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,9 +15,8 @@ from mol_rk.problem import ranges, threads
 from mol_rk.problem.matrices import as_csr
 from pde_examples.gallery import PROBLEMS
 from pde_examples.gallery.grid import grid
+from tests.driver.setups import EXHAUSTIVE
 from tests.steppers.problems import solve
-
-EXHAUSTIVE = bool(os.environ.get("MOL_RK_EXHAUSTIVE"))
 
 
 @pytest.fixture
@@ -159,3 +157,20 @@ def test_fun_is_called_from_the_callers_thread_alone(cores):
 
     assert mol_rk.solve_ivp(fun, (0, 0.1), problem.y0, jac=problem.jac).success
     assert callers == {threading.current_thread()}
+
+
+@pytest.mark.parametrize("form", ["Linear", "Semilinear", "reused array"])
+def test_threads_around_fun_change_no_bit(cores, form):
+    laplacian, (x, y) = grid(30, 2)
+    laplacian, value = laplacian + sp.diags_array(x * y), np.empty(900)
+    fun = {
+        "Linear": mol_rk.Linear(laplacian, lambda t: np.sin(t + x)),
+        "Semilinear": mol_rk.Semilinear(laplacian, lambda t, u: np.sin(t + x) - u**3),
+        "reused array": lambda t, u: np.add(laplacian @ u, np.sin(t + x), out=value),
+    }[form]
+    results = []
+    for count in 1, 3:
+        cores(count, 100)
+        results.append(mol_rk.solve_ivp(fun, (0, 1), y, method="radau", linear_solver="lu"))
+    assert results[0].success and results[0].nfev == results[1].nfev
+    np.testing.assert_array_equal(results[0].y, results[1].y)

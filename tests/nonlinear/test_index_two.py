@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
+from pde_examples.models import MODELS
 
 RNG = np.random.default_rng(1)
 GRADIENT, MIXING = RNG.normal(size=(5, 2)), RNG.normal(size=(5, 5)) / 3 - np.eye(5)
@@ -110,3 +111,15 @@ def test_dependent_constraints_are_a_failure_at_the_start():
 
     sol = mol_rk.solve_ivp(fun, (0, 1), np.zeros(4), mass=[1, 1, 0, 0])
     assert not sol.success and sol.t_last == 0 and "pressure needs one fixed value" in sol.message
+
+
+@pytest.mark.parametrize("tolerance", [2e-11, 1e-11])
+def test_rounding_in_the_pressure_does_not_end_a_run_at_a_tight_tolerance(tolerance):
+    cavity = MODELS["cavity_mac"](12)
+    given, scale = (cavity.fun, (0, 3), cavity.y0), cavity.atol_per_rtol
+    loose, tight = (
+        mol_rk.solve_ivp(*given, mass=cavity.mass, rtol=tol, atol=tol * scale)
+        for tol in (1e-8, tolerance)
+    )
+    assert tight.success and tight.stats.newton_failures < 10
+    np.testing.assert_allclose(tight.y_last, loose.y_last, atol=1e-7)

@@ -130,3 +130,24 @@ def test_stiffness_that_fades(method):
 
     sol = mol_rk.solve_ivp(fun, (0, 1), np.zeros(2), method)
     assert sol.success and in_tolerances(sol.y, np.sin(3 * sol.t), atol=1e-3) < 3
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-4])
+@pytest.mark.parametrize("solver", ["auto", "amg"])
+def test_a_penalty_that_ends_beside_stiffer_diffusion(tol, solver):
+    """An American put. Its free boundary must move on, as it does in a binomial tree."""
+    spot, rate, variance, levels = np.linspace(0, 300, 2101), 0.05, 0.09, 2000
+    s, ds, payoff = spot[1:-1], spot[1], np.maximum(100 - spot[1:-1], 0)
+
+    def fun(t, v):
+        p = np.r_[100, v, 0]
+        flow = variance / 2 * s**2 * np.diff(p, 2) / ds**2 + rate * s * (p[2:] - p[:-2]) / (2 * ds)
+        return flow - rate * v + 1e4 * np.maximum(payoff - v, 0)
+
+    up, growth = np.exp(np.sqrt(variance / levels)), np.exp(rate / levels)
+    chance, tree = (growth - 1 / up) / (up - 1 / up), np.zeros(levels + 2)
+    for level in range(levels, -1, -1):
+        held = (chance * tree[1:] + (1 - chance) * tree[:-1]) / growth
+        tree = np.maximum(held, 100 - 100 * up ** np.arange(-level, level + 1, 2))
+    sol = mol_rk.solve_ivp(fun, (0, 1), payoff, rtol=tol, atol=tol, linear_solver=solver)
+    assert sol.success and np.interp(100, s, sol.y_last) == pytest.approx(tree[0], rel=5 * tol)

@@ -1,5 +1,6 @@
 import traceback
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import expm
 
 import mol_rk
+from mol_rk.problem.copier import CsrCopier
 from mol_rk.problem.matrices import as_csr
 
 DENSE = np.array([[-2.0, 1, 0], [0, -3, 1], [1, 0, -4]])
@@ -49,3 +51,24 @@ def test_a_run_builds_none_of_the_old_classes(old_matrix, unit):
         np.testing.assert_allclose(sol.y_last, expm(DENSE) @ y0, rtol=1e-2)
     sol = mol_rk.solve_ivp(mol_rk.Linear(old_matrix), (0, 1), y0, mass=old_matrix)
     np.testing.assert_allclose(sol.y_last, np.e * y0, rtol=1e-2)
+
+
+def test_the_copier_follows_every_change_of_pattern_and_order():
+    rng, copier, copies = np.random.default_rng(0), CsrCopier(), []
+    for _ in range(200):
+        if not copies or rng.random() < 0.4:
+            starts = np.arange(0, 13, 3)
+            columns = np.concatenate([rng.choice(4, 3, rng.random() < 0.1) for _ in range(4)])
+            if rng.random() < 0.5:
+                columns = np.sort(columns.reshape(4, 3)).ravel()
+            given = sp.csr_array((np.zeros(12, rng.choice(["f4", "f8", "i8"])), columns, starts))
+        elif rng.random() < 0.2:  # the user rearranges the same matrix
+            given.indices[:2] = given.indices[1::-1]
+        given.data[:] = rng.integers(1, 100, 12)
+        before = given.indices.copy()
+        copies.append((copier(given), given.toarray()))
+        np.testing.assert_array_equal(given.indices, before)
+    for copy, expected in copies:
+        assert copy.dtype == float and as_csr(copy).indices.tolist() == copy.indices.tolist()
+        np.testing.assert_array_equal(copy.toarray(), expected)
+    assert sum(a.indices is b.indices for (a, _), (b, _) in pairwise(copies)) > 40

@@ -1,14 +1,13 @@
 """Both kinds of derivative against central differences of tight solves, and against each other."""
 
-import os
 from functools import cache
 
 import numpy as np
 import pytest
 
+from tests.driver.setups import EXHAUSTIVE
 from tests.sensitivity import problems
 
-EXHAUSTIVE = bool(os.environ.get("MOL_RK_EXHAUSTIVE"))
 NAMES = "rober", "reaction_diffusion", "advection", "finite_elements", "battery"
 RUNS = [(name, tol, given) for name in NAMES for tol in (1e-4, 1e-8) for given in (True, False)]
 QUICK = [

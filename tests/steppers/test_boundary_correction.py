@@ -1,7 +1,6 @@
 """``boundary_correction=True`` against exact solutions."""
 
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +12,10 @@ import mol_rk
 from mol_rk.tableaux.stage_data import stage_data
 from pde_examples.cli import main
 from pde_examples.gallery import PROBLEMS
+from tests.driver.setups import EXHAUSTIVE
 from tests.steppers.problems import in_tolerances, moving_walls, solve
 from tests.steppers.test_orders import LINEAR, NONLINEAR, OWN_TABLEAUX, exact
 
-EXHAUSTIVE = bool(os.environ.get("MOL_RK_EXHAUSTIVE"))
 HEAT = moving_walls(200)
 LAPLACIAN = HEAT.fun.A
 BLACK_BOX = replace(HEAT, fun=lambda t, u: HEAT.fun(t, u), jac=LAPLACIAN)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.fft import dstn, idstn
 
 import mol_rk
+from mol_rk.linalg.passes import Passes
 from mol_rk.nonlinear.acceleration import Aitken
 from mol_rk.steppers.firk.extrapolation_error import extrapolation_error
 from mol_rk.steppers.firk.scheme import scheme_of
@@ -26,7 +27,7 @@ def test_extrapolating_back_gives_the_error_of_interpolation(old, new, ratio):
     rows = (exact(np.array(new.nodes)) - exact(0))[:, None]
     theta = np.linspace(0, 1, 201)
     error = np.abs(exact(0) + new.basis.values(theta) @ rows[:, 0] - exact(theta)).max()
-    assert abs(extrapolation_error(old, old_rows, new, rows, ratio)[0]) == pytest.approx(
+    assert abs(extrapolation_error(old, old_rows, new, rows, ratio, Passes())[0]) == pytest.approx(
         error, 1e-6
     )
 
@@ -34,7 +35,7 @@ def test_extrapolating_back_gives_the_error_of_interpolation(old, new, ratio):
 @pytest.mark.parametrize("ratio", [0.05, 30])
 def test_a_step_of_a_very_different_size_is_not_extrapolated_to(ratio):
     scheme, rows = scheme_of(mol_rk.tableau("radau9")), np.ones((5, 1))
-    assert extrapolation_error(scheme, rows, scheme, rows, ratio) is None
+    assert extrapolation_error(scheme, rows, scheme, rows, ratio, Passes()) is None
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mol_rk
+from mol_rk.linalg.passes import Passes
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.steppers.firk.predictor_selection import PredictorSelection
@@ -23,7 +24,7 @@ def misses(name, curve, ratio=1.0, noise=0.0, thorough=False, selection=None):
     rows = stages(t, h)
     for _ in range(8):
         t, h = t + h, h * ratio
-        selection.predict((RADAU, RADAU), ratio, rows, guess, NORM, thorough)
+        selection.predict((RADAU, RADAU), ratio, rows, guess, NORM, Passes(), thorough)
         rows = stages(t, h)
         selection.learn(rows, 5, NORM)
         result.append(abs(guess - rows).max())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mol_rk
+from pde_examples.models import MODELS
 
 N = 512
 X = 2 * np.pi * np.arange(N) / N
@@ -85,3 +86,11 @@ def test_radau_takes_over_where_the_stiffness_grows():
 def test_radau_takes_over_where_waves_cut_the_explicit_steps():
     stats = run(*spectral(-1j * K * (K < N / 2) - 0.5), 30)
     assert stats.step_orders[0] == 4 and stats.nfev < 2000  # ROCK4 alone takes about 20,000
+
+
+def test_explicit_steps_are_controlled_as_those_of_rock4_itself():
+    flame = MODELS["flame"](64)
+    given = flame.fun, flame.t_span, flame.y0
+    options = {"rtol": 1e-2, "atol": 1e-2 * flame.atol_per_rtol}
+    auto, rock = (mol_rk.solve_ivp(*given, method, **options).stats for method in ("auto", "rock4"))
+    assert set(auto.steps_by_order) == {4} and auto.rejected <= rock.rejected + 2

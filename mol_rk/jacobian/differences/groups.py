@@ -28,9 +28,9 @@ class ColouredEntries:
         self.place = np.argsort(narrow[pattern.indices], kind="stable").astype(np.int32)
         self.rows, self.columns = row_indices(pattern)[self.place], pattern.indices[self.place]
         self._entry_colours = self.colours.take(self.columns)
-        self._used = np.bincount(self._entry_colours).nonzero()[0]
-        self.count = len(self._used)
         self._width = max(1, block // max(1, pattern.shape[0]))
+        self._blocks = self._in_blocks(self.rows, self._entry_colours)
+        self.count = sum(len(block) for block, _, _ in self._blocks)
 
     def changes(
         self,
@@ -40,23 +40,30 @@ class ColouredEntries:
         entries: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
         """How the row of each entry changes when its column moves by each multiple of `step`."""
-        n, rows, colours, used = step.size, self.rows, self._entry_colours, self._used
+        blocks, count = self._blocks, self.rows.size
         if not isinstance(entries, slice):
-            rows, colours, moved = rows[entries], colours[entries], np.zeros(n)
+            rows, moved = self.rows[entries], np.zeros(step.size)
             moved[self.columns[entries]] = 1
-            step, used = step * moved, np.bincount(colours).nonzero()[0]
-        changes, start = np.empty((len(multiples), rows.size)), 0
-        for first in range(0, used.size, self._width):
-            block = used[first : first + self._width].astype(colours.dtype)
-            run = slice(start, colours.searchsorted(block[-1], "right"))
+            blocks, count = self._in_blocks(rows, self._entry_colours[entries]), rows.size
+            step = step * moved
+        changes = np.empty((len(multiples), count))
+        for block, run, where in blocks:
             moves = (self.colours == block[:, None]) * step
             values = response(np.concatenate([k * moves for k in multiples]))
+            changes[:, run] = values.reshape(len(multiples), -1).take(where, axis=1)
+        return changes
+
+    def _in_blocks(
+        self, rows: np.ndarray, colours: np.ndarray
+    ) -> list[tuple[np.ndarray, slice, np.ndarray]]:
+        """Colours that move together, their run of entries, and where the responses hold those."""
+        used, blocks, start = np.bincount(colours).nonzero()[0].astype(colours.dtype), [], 0
+        for first in range(0, used.size, self._width):
+            block = used[first : first + self._width]
+            run = slice(start, colours.searchsorted(block[-1], "right"))
             where = rows[run]
             if block.size > 1:
-                where = where + np.repeat(
-                    n * np.arange(block.size),
-                    np.diff(colours[run].searchsorted(block, "right"), prepend=0),
-                )
-            changes[:, run] = values.reshape(len(multiples), -1).take(where, axis=1)
+                where = where + self.colours.size * block.searchsorted(colours[run])
+            blocks.append((block, run, where))
             start = run.stop
-        return changes
+        return blocks

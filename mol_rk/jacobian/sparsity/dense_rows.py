@@ -73,6 +73,9 @@ def with_background(
     n = experiment.size
     # Every column takes part once, as a few large unknowns may make up most of a sum.
     parts = _sizes_of_changes(experiment, rows, np.array_split(rng.permutation(n), _PARTS))
+    # A sum may be switched off in most rows here, as by a limit, and they would hide the others.
+    active = np.median(parts, axis=0) > 0
+    rows, parts = rows[active], parts[:, active]
     if rows.size <= FEW_ROWS:
         deviation = np.linalg.norm(np.minimum(parts, _DIRECT * np.median(parts, axis=0)), axis=0)
     else:

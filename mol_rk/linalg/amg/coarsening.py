@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from pyamg import amg_core
 from pyamg.classical.interpolate import classical_interpolation
 
-from mol_rk.linalg.amg.downwind import downwind_order
+from mol_rk.linalg.amg.downwind import downwind_order, is_directed
 from mol_rk.linalg.simd.compilation import compiled
+from mol_rk.problem.ranges import row_ranges
+from mol_rk.problem.threads import side_by_side
 
 STRONG = 0.25  # Ruge and Stüben's threshold, as a share of the row's most negative coupling
 _TIE_MARGIN = 1e-6  # stencils often have ratios of exactly 1/4, which rounding must not decide
@@ -30,9 +32,21 @@ class Coarsening:
 
     injects = True  # the k-th point marked as coarse is point k of the next level
 
-    def __init__(self, graph: sp.csr_array, finer: "Coarsening | None" = None) -> None:
+    def __init__(
+        self, graph: sp.csr_array, finer: "Coarsening | None" = None, threads: int = 1
+    ) -> None:
         self.graph, size = graph, graph.shape[0]
         self._plain: bool = finer._plain if finer else np.count_nonzero(graph.data > 0) <= size
+        may_flow = finer is None or finer.directed
+        tasks = self._split, lambda: may_flow and is_directed(graph)
+        _, directed = side_by_side(tasks, len(row_ranges(size, graph.nnz, threads)))
+        self.directed: bool = bool(directed)
+        self._downwind = downwind_order(graph) if self.directed else None
+        self.shrinks = 0 < self.coarse.sum() < MOST_COARSE * size
+
+    def _split(self) -> None:
+        """Find the strong couplings, and mark the `coarse` points."""
+        graph, size = self.graph, self.graph.shape[0]
         indptr, indices = np.empty_like(graph.indptr), np.empty_like(graph.indices)
         data = np.empty_like(graph.data)
         kernel = compiled(_strong_couplings, f"i8({_CSR}, {_CSR})")
@@ -43,9 +57,6 @@ class Coarsening:
         self.coarse = np.empty(size, np.int32)
         patterns = indptr, strong.indices, mirror.indptr, mirror.indices
         amg_core.rs_cf_splitting(size, *patterns, np.zeros(size, np.int32), self.coarse)
-        self.shrinks = 0 < self.coarse.sum() < MOST_COARSE * size
-        self._downwind = downwind_order(graph) if finer is None or finer.directed else None
-        self.directed: bool = self._downwind is not None
 
     def sweep_order(self, points: slice) -> np.ndarray:
         """The order in which to smooth a range of the points."""

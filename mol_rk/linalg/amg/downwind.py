@@ -8,18 +8,21 @@ from mol_rk.linalg.simd.compilation import compiled
 _DIRECTED = 0.6  # of the couplings' weight that must be one-way
 
 
-def downwind_order(graph: sp.csr_array) -> np.ndarray | None:
-    """None unless advection dominates. `graph` has negative couplings."""
+def is_directed(graph: sp.csr_array) -> bool:
+    """Whether advection dominates. `graph` has negative couplings."""
     diagonal = graph.diagonal()
     probe = np.sign(np.random.default_rng(0).random(len(diagonal)) - 0.5)
     forward, backward = graph @ probe, graph.T @ probe
-    if np.abs(forward - backward).sum() <= _DIRECTED * np.abs(forward - diagonal * probe).sum():
-        return None
+    one_way, whole = np.abs(forward - backward).sum(), np.abs(forward - diagonal * probe).sum()
+    return bool(one_way > _DIRECTED * whole)
+
+
+def downwind_order(graph: sp.csr_array) -> np.ndarray:
     # Row j lists the points that j flows into.
     flow = sp.csr_array(graph - graph.T)
     flow.data[flow.data < 0] = 0
     flow.eliminate_zeros()
-    order = np.empty(len(diagonal), np.int64)
+    order = np.empty(graph.shape[0], np.int64)
     arrays = flow.indptr.astype(np.int32), flow.indices.astype(np.int32)
     compiled(_follow, "void(i4[::1], i4[::1], i8[::1], i8[::1])")(
         *arrays, np.bincount(flow.indices, minlength=len(order)), order

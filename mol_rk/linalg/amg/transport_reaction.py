@@ -4,6 +4,8 @@ Transport is coarsened by Galerkin products. Reactions and mass are lumped, whic
 level as sparse as one species' graph and makes a new reaction Jacobian almost free.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,6 +13,7 @@ from mol_rk.linalg.amg.level import Blocks
 from mol_rk.linalg.amg.parts.domain import Domain
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.ranges import for_each, row_ranges, with_end
 
 _WALLS = 3  # the most that meet in a corner; an interior point is at most so many edges away
 _MOST_LEAK = 3.0  # of a row's couplings: a corner cell next to three Dirichlet walls
@@ -34,11 +37,15 @@ def transport_balance(jac: sp.csr_array, blocks: Blocks, domain: Domain) -> np.n
     jac, halo = domain.with_ghosts(jac)
     starts, neighbours = jac.indptr[::species].astype(np.uint32), jac.indices.view(np.uint32)
     kernel = compiled(_least_nearby, "void(u4[::1], u4[::1], f8[::1], f8[::1])")
-    least = loss.T.copy()
+    least, ranges = loss.T.copy(), row_ranges(len(loss), jac.nnz, domain.threads)
+
+    def lower(values: np.ndarray, column: np.ndarray, rows: slice) -> None:
+        kernel(starts[with_end(rows)], neighbours, values, column[rows])
+
     for column in least:
         for _ in range(_WALLS):
             values = halo.extended(np.repeat(column, species) if species > 1 else column)
-            kernel(starts, neighbours, values, column)
+            for_each(partial(lower, values, column), ranges)
     least = least.T
     leak = np.divide(loss - least, rates, out=np.zeros_like(rates), where=rates > 0).min(axis=1)
     return (1 + np.clip(leak, 0, _MOST_LEAK))[:, None, None]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.amg.coarsening import MOST_COARSE, STRONG, coarse_first
-from mol_rk.linalg.amg.downwind import downwind_order
+from mol_rk.linalg.amg.downwind import downwind_order, is_directed
 from mol_rk.problem.distributed.libraries import lent, load_petsc
 from mol_rk.problem.distributed.matrix import from_mat, rotated, to_mat
 from mol_rk.problem.distributed.space import DistributedSpace
@@ -57,7 +57,7 @@ class RankCoarsening:
         block = graph if size == total else graph[:, :size]
         self._band = _bandwidth(block)
         may_flow = finer is None or finer.directed
-        self._downwind = downwind_order(block) if may_flow and size else None
+        self._downwind = downwind_order(block) if may_flow and size and is_directed(block) else None
         del block
         self.directed: bool = bool(2 * space.sum(size * (self._downwind is not None)) > total)
         if total > 1 and space.any(graph.data.min(initial=0.0) < 0):

@@ -10,6 +10,7 @@ from mol_rk.linalg.base import Accelerator, ShiftedSolver, SolverBreakdown
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.simd import transfer
 from mol_rk.linalg.simd.compilation import compiled
+from mol_rk.linalg.simd.passes import CompiledPasses
 from mol_rk.linalg.simd.vectors import LANES, SLOTS, lane_array
 from mol_rk.problem.mass import Mass
 from mol_rk.problem.norm import Norm
@@ -37,7 +38,8 @@ class LaneSolver(ShiftedSolver):
         self._scatter = compiled(transfer.scatter, transfer.SCATTER.format(precision))
         self._rhs, self.threads = lane_array(space.size, precision), threads_for(space)
         ranges = row_ranges(space.size, PASS_WORK * space.size, self.threads)
-        self._shares = [(rows, lane_array(LANES, "f8")) for rows in ranges]  # with work space
+        self._shares = [(rows, lane_array(transfer.CHUNK, "f8")) for rows in ranges]
+        self.passes = CompiledPasses(self.threads)
         self._gain = 1.0  # brings a right-hand side of any size into the range of float32
         self._nothing = np.empty((0, space.size))
         self.shifts: Sequence[complex] = ()
@@ -105,17 +107,17 @@ class LaneSolver(ShiftedSolver):
         accelerator: Accelerator | None = None,
     ) -> float:
         def gather(share: tuple[slice, np.ndarray]) -> float:
-            rows, block = share
+            rows, work = share
             small, places = (
                 (matrix, self._gain * t_inverse),
                 (self.place[rows], self.row_scale[rows]),
             )
-            return self._gather(rhs[:, rows], mz[:, rows], *small, *places, self._rhs, block)
+            return self._gather(rhs[:, rows], mz[:, rows], *small, *places, self._rhs, work)
 
         def scatter(share: tuple[slice, np.ndarray]) -> float:
-            rows, block = share
-            places, weights = (self.place[rows], self.column_scale[rows]), norm.weights[None, rows]
-            return self._scatter(x, t_matrix, *places, weights, z[:, rows], block)
+            rows, work = share
+            places, weights = (self.place[rows], self.column_scale[rows]), norm.weights[rows]
+            return self._scatter(x, t_matrix, *places, weights, z[:, rows], work)
 
         space = self.space
         while True:

@@ -21,6 +21,9 @@ from mol_rk.problem.system import System
 # far from 1 leaves no more than the given share of the mismatch.
 _SLOW_RATE, _LEAST_DRIFT, _MOST_MISFIT = 0.05, 0.05, 0.3
 _STEPS = 4  # that are scaled after a drift was last seen; more of them waste calls of `fun`
+# After each two checks that find no multiple, one more slow step goes unchecked, up to this many.
+# More save calls of `fun` at fronts, and notice a varying diffusivity later.
+_LONGEST_WAIT = 4
 _WIDEST = 1e3  # a multiple beyond this, either way, is taken for a failed fit
 _STRIDE, _LEAST_ROWS = 29, 100  # of the rows that are fitted; a prime meets every species
 PRICE = 5.0  # in Newton iterations, which a new Jacobian no longer saves while it is scaled
@@ -30,19 +33,27 @@ MOST_STAGES = 5  # scaling may split a complex pair of shifts, and seven stages 
 class JacobianScaling:
     def __init__(self, system: System) -> None:
         self._system, self._steps_left = system, 0
+        self._wait = self._misses = 0
 
     @property
     def active(self) -> bool:
         return self._steps_left > 0
 
     def wants_check(self, nonlinear_rate: float) -> bool:
-        return self.active or nonlinear_rate > _SLOW_RATE
+        """Whether the step just taken should be followed by `observe`."""
+        if self.active or nonlinear_rate <= _SLOW_RATE:
+            return self.active
+        self._wait -= 1
+        return self._wait < 0
 
     def observe(self, claimed: np.ndarray, measured: np.ndarray, norm: Norm) -> None:
         """Compare a change in `fun` at the end of a step with the one that ``J`` claims."""
         factor, misfit = _fit(claimed, measured, norm)
         if abs(factor - 1) > _LEAST_DRIFT and misfit < _MOST_MISFIT * abs(factor - 1):
-            self._steps_left = _STEPS
+            self._steps_left, self._misses = _STEPS, 0
+        else:
+            self._misses += 1
+        self._wait = min(self._misses // 2, _LONGEST_WAIT)
 
     def scale(
         self,

@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from mol_rk.jacobian.colouring import canonical_pattern
 from mol_rk.jacobian.sparsity.detection import detect_pattern
+from mol_rk.problem.copier import CsrCopier
 from mol_rk.problem.failures import DOMAIN_ERRORS, WrongShape, as_failure
 from mol_rk.problem.forms import varies
-from mol_rk.problem.matrices import Matrix, as_csr, numeric_array
+from mol_rk.problem.matrices import Matrix, numeric_array
 from mol_rk.problem.probing import EPS, probe
 from mol_rk.problem.rhs import Function
 from mol_rk.problem.system import System
@@ -55,6 +56,7 @@ class ParameterJacobian:
     ) -> None:
         self._system, self._fun, self._p, self._times = system, fun, p, times
         self._shape, self._duration = (system.space.size, len(p)), span[1] - span[0]
+        self._copier, self._exact = CsrCopier(), np.zeros(len(p))
         self._given = jac_p if jac_p is None or varies(jac_p) else self._checked(jac_p)
         self._differences: Differences | None = None
         self._rng, self._searches = np.random.default_rng(1), 0
@@ -96,7 +98,7 @@ class ParameterJacobian:
     def resolution(self) -> np.ndarray:
         """For each parameter, the rounding of its column as a share of the terms of `fun`."""
         if self._given is not None or self._differences is None:
-            return np.zeros(len(self._p))
+            return self._exact
         return _ROUNDINGS * EPS / np.abs(self._differences.steps)
 
     def check(self, jac_p: Matrix, jac: Matrix, t: float, y: np.ndarray, f: np.ndarray) -> Matrix:
@@ -184,7 +186,7 @@ class ParameterJacobian:
             )
         if value.dtype.kind == "c":
             raise TypeError("`jac_p` must be real.")
-        matrix = as_csr(value) if sp.issparse(value) else np.array(value, float, order="F")
+        matrix = self._copier(value) if sp.issparse(value) else np.array(value, float, order="F")
         return matrix if self._system.transform.direction > 0 else -matrix
 
 

@@ -12,6 +12,7 @@ from mol_rk.jacobian.colouring import canonical_pattern
 from mol_rk.jacobian.differences.increments import least_sizes
 from mol_rk.jacobian.discovered import Discovered
 from mol_rk.jacobian.sources import Given, JacobianSource, Structure
+from mol_rk.jacobian.sparsity.group_testing import DENSE_AT_MOST
 from mol_rk.problem.failures import RunFailure, StepFailure
 from mol_rk.problem.matrices import Matrix, as_csr
 from mol_rk.problem.probing import EPS, probe
@@ -19,7 +20,6 @@ from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.differences import Differences, Ladder
 from mol_rk.sensitivity.derivatives.verification import Claim, refuted_row
 
-_DENSE_AT_MOST = 2000  # unknowns, up to which each column may be differenced on its own
 _HARMLESS = 0.1  # tolerances that a missing term may add up to over the whole span
 _DISPLACEMENT = 1e-3  # of each component
 _SMALL = 2.0**-7  # of the largest component
@@ -174,15 +174,20 @@ def disagreement(system: System, row: int, t: float) -> str:
 
 def sizes_of(system: System, y: np.ndarray) -> np.ndarray:
     """The magnitude of each component, or the size below which it counts as zero."""
-    magnitude, typical = np.abs(y), np.nan_to_num(system.space.typical, posinf=0.0)
+    magnitude, typical = np.abs(y), _typical(system)
     if not magnitude.any() and not typical.any():
         return np.ones(len(y))
     return magnitude + least_sizes(magnitude, typical)
 
 
+def _typical(system: System) -> np.ndarray:
+    space = system.space
+    return np.nan_to_num(space.typical, posinf=0.0) if space.has_infinite_atol else space.typical
+
+
 def displaced(system: System, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A random state near `y` and further from zero, where nothing vanishes by accident."""
-    sizes = np.maximum(sizes_of(system, y), np.nan_to_num(system.space.typical, posinf=0.0))
+    sizes = np.maximum(sizes_of(system, y), _typical(system))
     moves = _DISPLACEMENT * sizes * rng.uniform(0.25, 1, len(y))
     return y + np.where(y < 0, -moves, moves)
 
@@ -223,7 +228,7 @@ def _sources(
     yield own if isinstance(own, Given) else _Refined(system, own)
     if not isinstance(own, Discovered):
         yield _Refined(system, Discovered(system.function, system.space.typical, times))
-    if system.space.size <= _DENSE_AT_MOST:
+    if system.space.size <= DENSE_AT_MOST:
         yield _Refined(system, None)
     elif not transposed:
         yield _Directional(system)

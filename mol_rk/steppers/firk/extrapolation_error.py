@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from mol_rk.linalg.passes import Passes
 from mol_rk.steppers.firk.scheme import Scheme, node_polynomial_peak
-from mol_rk.steppers.interpolant import combine
 
 # How far back to extrapolate, in multiples of the first node, and a share of the step that is never
 # too far. Nearer magnifies Newton's errors, and further says less about the step in hand.
@@ -14,7 +14,7 @@ _NEAREST, _FURTHEST, _ALWAYS_NEAR = 1.5, 12.0, 0.5
 
 
 def extrapolation_error(
-    old: Scheme, old_rows: np.ndarray, new: Scheme, rows: np.ndarray, ratio: float
+    old: Scheme, old_rows: np.ndarray, new: Scheme, rows: np.ndarray, ratio: float, passes: Passes
 ) -> np.ndarray | None:
     """The interpolant's error, from its extrapolation back to a stage of the step before.
 
@@ -37,7 +37,7 @@ def extrapolation_error(
     last = old_rows[len(old.nodes) - 1]
     miss = last - old_rows[k] if k >= 0 else last.copy()
     miss *= scale
-    miss += combine(weights, rows)
+    miss += passes.combine(weights, rows)
     return miss
 
 

@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from mol_rk.linalg.passes import Passes
 from mol_rk.problem.norm import Norm
 from mol_rk.steppers.firk import predictors
-from mol_rk.steppers.interpolant import combine
 from mol_rk.tableaux.tableau import Tableau
 
 _MOST_STAGES = 10  # beyond this, the full extrapolation is all rounding error
@@ -77,6 +77,7 @@ class PredictorSelection:
         rows: np.ndarray,
         out: np.ndarray,
         norm: Norm,
+        passes: Passes,
         thorough: bool = False,
     ) -> None:
         """Guess from the stored `rows` of the last step, for a step `ratio` times as long.
@@ -95,7 +96,7 @@ class PredictorSelection:
         )
         self._choice = self._best()
         first = stages * self._choice
-        combine(self._weights[first : first + stages], rows, out)
+        passes.combine(self._weights[first : first + stages], rows, out)
 
     def learn(self, z: np.ndarray, iterations: int, norm: Norm) -> None:
         """Rank the candidates against the stages of an accepted step, which took `iterations`."""

@@ -20,11 +20,12 @@ from mol_rk.steppers.base import (
     stage_times,
 )
 from mol_rk.steppers.firk.extrapolation_error import extrapolation_error
+from mol_rk.steppers.firk.limiter import Limiter
 from mol_rk.steppers.firk.predictor_selection import PredictorSelection
 from mol_rk.steppers.firk.predictors import USES_SLOPE
 from mol_rk.steppers.firk.scheme import Scheme, scheme_of
 from mol_rk.steppers.implicit import ImplicitStepper
-from mol_rk.steppers.interpolant import Step, combine
+from mol_rk.steppers.interpolant import Step
 from mol_rk.tableaux.tableau import Tableau
 
 # The weights of the defects inside the step and at its start, after no, one and more rejections.
@@ -69,18 +70,19 @@ class FirkStepper(ImplicitStepper):
         self._needs_slope = predictor in USES_SLOPE or scheme.uses_slope
         # A slope costs nothing once a stiffly accurate step has been taken.
         self._offers_slope = predictor == "auto" and scheme.ends_on_stage is not None
-        self._predictor = PredictorSelection(predictor)
+        self._predictor, self._limiter = PredictorSelection(predictor), Limiter()
 
     def accept(self, attempt: Attempt) -> State:
         scheme, s = self._scheme, len(self._scheme.nodes)
         if attempt.end.t >= self._rejected_until:
             self._rejections = 0
         self._predictor.learn(self._rows[:s], attempt.newton.iterations, attempt.norm)
+        self._limiter.learn(self._rows[s - 1], attempt.norm)
         self._slope = None
         last = scheme.ends_on_stage
         if self._with_slope and last is not None and scheme.explicit_column is None:
             # Unlike f(y₁), the last stage's slope does not magnify errors by the stiffness.
-            self._slope = combine(self._coupling.matrix[last], self._rows[:s])
+            self._slope = self.matrix.passes.combine(self._coupling.matrix[last], self._rows[:s])
         self._last = scheme, self._h, s + self._with_slope
         self._rows, self._old_rows = self._old_rows, self._rows
         return super().accept(attempt)
@@ -106,6 +108,7 @@ class FirkStepper(ImplicitStepper):
         tuning = self.stages.tuning
         self._with_slope = self._needs_slope or (self._offers_slope and tuning.predicts_from_slope)
         z, rhs, times = self._rows[:s], self._rhs[:s], stage_times(state.t, h, t_end, scheme.nodes)
+        self._limiter.abstain()
         if guide is None:
             self._predict(z, norm, tuning.ranks_every_step)
         else:
@@ -122,7 +125,8 @@ class FirkStepper(ImplicitStepper):
         self._coupling, self._filter_scale = coupling, abs(coupling.shifts[-1] / plain.shifts[-1])
         known = None if scheme.explicit_column is None else scheme.explicit_column * state.f
         try:
-            stages = Stages(coupling, times, state.y, z, rhs, known, True, self._sources)
+            ends = scheme.ends_on_stage == s - 1
+            stages = Stages(coupling, times, state.y, z, rhs, known, True, self._sources, ends)
             self.stages.solve(stages, self.tolerance.share, norm)
         except NotFinite:
             # `fun` is not to blame for what it makes of a guess that has overflowed.
@@ -146,9 +150,17 @@ class FirkStepper(ImplicitStepper):
 
     def _estimate(self, state: State, step: Step, end: State, norm: Norm) -> np.ndarray:
         new, last = self._scheme, self._last
-        cheap = new.extrapolates and not self._rejections and self.stages.tuning.extrapolated_error
-        if cheap and last is not None and self._sources is None:
-            error = extrapolation_error(last[0], self._old_rows, new, step.rows, self._h / last[1])
+        # Where Newton's iteration limits the step, an estimate that is too large costs nothing.
+        cheap = self.stages.tuning.extrapolated_error or self.stages.is_slow
+        if (
+            cheap
+            and new.extrapolates
+            and not self._rejections
+            and last is not None
+            and self._sources is None
+        ):
+            ratio, passes = self._h / last[1], self.matrix.passes
+            error = extrapolation_error(last[0], self._old_rows, new, step.rows, ratio, passes)
             if error is not None and norm(error) <= _CLEAR_PASS * self.tolerance.share:
                 return error
         return self._error_from_defects(state, step, end, norm)
@@ -162,7 +174,7 @@ class FirkStepper(ImplicitStepper):
         """
         scheme, system, coupling = self._scheme, self.system, self._coupling
         slot, is_complex = coupling.slots[-1], coupling.shifts[-1].imag
-        probed = combine(scheme.probes, step.rows)
+        probed = self.matrix.passes.combine(scheme.probes, step.rows)
         inside = system.function.consume(state.t + scheme.inside * self._h, state.y + probed[0])
         defects = np.array([inside, state.f])
         if system.mass.varies:
@@ -174,6 +186,11 @@ class FirkStepper(ImplicitStepper):
         if is_complex:
             defects = defects.astype(complex)
         filtered = self.matrix.solve_two(slot, defects, norm)
+        if self._rejections and self.mass_solver.singular:
+            # What the last step has left in a constraint shows at the start, however short this
+            # step is. A second filter removes it.
+            start = coupling.shifts[-1] * system.mass.apply(filtered[1])
+            filtered[1] = self.filtered(slot, start, norm)
         if is_complex:
             filtered = np.abs(filtered)
         if self._index_two is not None:
@@ -201,8 +218,12 @@ class FirkStepper(ImplicitStepper):
             self._predictor.abstain()
             return
         old, old_h, rows = self._last
-        pair = old.tableau, self._scheme.tableau
-        self._predictor.predict(pair, self._h / old_h, self._old_rows[:rows], z, norm, thorough)
+        pair, known = (old.tableau, self._scheme.tableau), self._old_rows[:rows]
+        self._predictor.predict(pair, self._h / old_h, known, z, norm, self.matrix.passes, thorough)
+        if self._trusts_guess and self.stages.is_slow and old.extrapolates:
+            *_, before, last = self._old_rows[: len(old.nodes)]
+            change = (last - before) * (self._h / old_h / (1 - old.nodes[-2]))
+            self._limiter.apply(z, self._scheme.nodes, change, norm)
 
     def _start_slope(self, state: State) -> np.ndarray:
         if self._slope is not None:

@@ -58,7 +58,7 @@ class Domain:
         return place[matrix.indices]
 
     def coarsening(self, graph: sp.csr_array, finer: Any = None) -> Points:
-        return Coarsening(graph, finer)
+        return Coarsening(graph, finer, self.threads)
 
     def transfer(self, points: Any, species: int, ranges: list[slice]) -> Transfer:
         """To the next coarser level, from one that is divided into these ranges of points."""

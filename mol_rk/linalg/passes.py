@@ -1,0 +1,35 @@
+"""The passes over the stages that lie between two solves, in NumPy."""
+
+from typing import Any
+
+import numpy as np
+
+from mol_rk.problem.matrices import Matrix
+
+
+class Passes:
+    """A solver that has loaded the compiler offers a subclass, whose kernels also use threads.
+
+    All arrays are real, and each of their rows is contiguous.
+    """
+
+    def combine(self, weights: np.ndarray, rows: np.ndarray, out: Any = None) -> np.ndarray:
+        """``weights @ rows``, for one row of weights or several. `out` is not among the `rows`."""
+        return combine(weights, rows, out)
+
+    def product(
+        self,
+        matrix: Matrix,
+        x: np.ndarray,
+        term: np.ndarray | None,
+        out: np.ndarray,
+        base: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """``out = matrix @ (base + x) + term``, where None is zero. `out` is none of the others."""
+        image = matrix @ (x if base is None else np.add(base, x, out=out))
+        return np.add(image, 0.0 if term is None else term, out=out)
+
+
+def combine(weights: np.ndarray, rows: np.ndarray, out: Any = None) -> np.ndarray:
+    """``weights @ rows``. `dot` is much quicker to call, but would copy rows that are padded."""
+    return weights.dot(rows, out) if rows.flags.c_contiguous else np.matmul(weights, rows, out)
