@@ -31,7 +31,7 @@ def modular_colouring(offsets: np.ndarray, n: int) -> np.ndarray | None:
 def lattice_colouring(pattern: sp.csr_array, longest_row: int) -> np.ndarray | None:
     """Return such a colouring of a sorted `pattern`, or None if it takes twice `longest_row`."""
     n, rng = pattern.shape[1], np.random.default_rng(0)
-    strides = _strides(pattern, rng)
+    strides = grid_strides(_common_offsets(pattern, rng), n)
     if not 1 < len(strides) <= _MOST_AXES:
         return None
     lengths = np.append(strides[1:], n) // strides
@@ -62,16 +62,19 @@ def lattice_colouring(pattern: sp.csr_array, longest_row: int) -> np.ndarray | N
     return None
 
 
-def _strides(pattern: sp.csr_array, rng: np.random.Generator) -> list[int]:
-    """Return the steps in the index along each axis: the offsets that lie far beyond the last."""
+def _common_offsets(pattern: sp.csr_array, rng: np.random.Generator) -> np.ndarray:
     rows = rng.integers(pattern.shape[0], size=_SAMPLED_ROWS)
     sample = pattern[rows]
     offsets = np.abs(sample.indices - np.repeat(rows, np.diff(sample.indptr)))
     values, counts = np.unique(offsets, return_counts=True)
-    common = values[counts >= _COMMON_SHARE * _SAMPLED_ROWS]
-    strides = [1]
+    return values[counts >= _COMMON_SHARE * _SAMPLED_ROWS]
+
+
+def grid_strides(offsets: np.ndarray, n: int) -> list[int]:
+    """Return the steps in the index along each axis: the offsets that lie far beyond the last."""
+    strides, common = [1], np.unique(np.abs(offsets))
     for offset in common[common > 2]:
-        nested = pattern.shape[1] % offset == 0 and offset % strides[-1] == 0
+        nested = n % offset == 0 and offset % strides[-1] == 0
         if nested and offset > 2 * common[4 * common < 3 * offset].max(initial=0):
             strides.append(int(offset))
     return strides

@@ -54,6 +54,15 @@ def test_grids_in_any_order(m, dim, shuffled):
     assert fun.least >= 0
 
 
+@pytest.mark.parametrize(("m", "dim", "most"), [(4000, 1, 100), (64, 2, 120), (16, 3, 300)])
+def test_the_edges_of_a_wide_periodic_stencil_are_guessed(m, dim, most):
+    """Finding them one diagonal after another takes 125, 330 and 1,373 calls."""
+    matrix = laplacian(m, dim) @ laplacian(m, dim)
+    fun = Counted(lambda t, y: matrix @ y**2)
+    assert_same(detect(fun, np.ones(m**dim)), matrix)
+    assert fun.calls < most
+
+
 @settings(derandomize=True, max_examples=15, deadline=None, database=None)
 @given(st.integers(20, 1500), st.integers(0, 6), st.integers(0, 99))
 def test_random_patterns(n, per_row, seed):

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.jacobian.lattice import grid_strides
 from mol_rk.problem.matrices import row_indices
 
 # Diagonals are guessed only up to this many. Each costs a call, and memory for a whole column.
@@ -11,6 +12,9 @@ _MOST_DIAGONALS = 160
 _DIAGONALS_PER_ENTRY = 12
 # An offset that occurs this often in a sample is a diagonal, and not chance.
 _ENTRIES_PER_OFFSET = 8
+# An offset belongs to the stencil, and not to the edges of a grid, from this share of the entries
+# of the fullest one. A higher share would miss the diagonals of one species among several.
+_STENCIL_SHARE = 0.2
 # The share of a sample that such offsets must cover. With less, guessing only delays group testing.
 _REGULAR_SHARE = 0.9
 # Every offset of a sample is guessed if there are no more than this many rare ones.
@@ -53,6 +57,36 @@ def diagonal_pattern(n: int, offsets: np.ndarray) -> sp.csr_array:
     edges -= np.bincount(np.minimum(n, n - offsets), minlength=n + 1)
     indptr = np.append(0, edges[:n].cumsum().cumsum()).astype(np.int32)
     return sp.csr_array((np.ones(indices.size, dtype=bool), indices, indptr), shape=(n, n))
+
+
+def periodic_stencil(named: sp.csr_array) -> sp.csr_array | None:
+    """Continue the common diagonals of `named` across the edges of a periodic grid.
+
+    Returns None unless `named` has other entries too, and that explains nearly all of them.
+    """
+    n, rows = named.shape[0], row_indices(named)
+    offsets, kinds, counts = np.unique(
+        named.indices - rows, return_inverse=True, return_counts=True
+    )
+    stencil = offsets[counts >= max(_ENTRIES_PER_OFFSET, _STENCIL_SHARE * counts.max(initial=0))]
+    if not 0 < stencil.size <= _MOST_DIAGONALS:
+        return None
+    other = ~np.isin(offsets, stencil)[kinds]
+    explained = (_wrapped(rows[other], stencil, n) == named.indices[other, None]).any(axis=1)
+    if not explained.sum() > _REGULAR_SHARE * explained.size:
+        return None
+    columns = _wrapped(np.arange(n), stencil, n)
+    return pattern_of(n, np.repeat(np.arange(n), stencil.size), columns.ravel())
+
+
+def _wrapped(rows: np.ndarray, stencil: np.ndarray, n: int) -> np.ndarray:
+    """For each of the `rows`, the column at each offset of the `stencil` on a periodic grid."""
+    columns, outer = np.zeros((rows.size, stencil.size), np.intp), n
+    for stride in reversed(grid_strides(stencil, n)):
+        steps = np.rint(stencil / stride).astype(np.intp)
+        columns += (rows[:, None] // stride + steps) % (outer // stride) * stride
+        stencil, outer = stencil - steps * stride, stride
+    return columns
 
 
 def pattern_of(n: int, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:

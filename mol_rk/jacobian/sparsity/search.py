@@ -13,6 +13,7 @@ from mol_rk.jacobian.sparsity.diagonals import (
     lies_on_diagonals,
     likely_offsets,
     pattern_of,
+    periodic_stencil,
 )
 from mol_rk.jacobian.sparsity.group_testing import search_rows
 from mol_rk.jacobian.sparsity.verification import Gap, Prediction, check, predict
@@ -46,14 +47,18 @@ def search(
     if refutation is not None:
         gap, suspects = refutation[0], refutation[1].suspects
     on_grid = refutation is None or lies_on_diagonals(known)
-    rows, named, guess = suspects, known, known
+    rows, named, guess, is_periodic = suspects, known, known, False
     last_call = experiment.calls + n // 2  # by then, a call for each column would be half done
     for _ in range(_ROUNDS if n > _GUESS_ABOVE else 0):
         sample = first_sample(experiment, rng) if gap is None else entries_in(experiment, gap, rng)
         dense_columns, sample = split_dense_columns(experiment, *sample)
         new = pattern_of(n, *sample)
         named = named + dense_columns + new
-        if (offsets := likely_offsets(*sample, on_grid)) is not None:
+        # The edges of a periodic grid lie on many short diagonals, which rounds name only slowly.
+        periodic = periodic_stencil(named) if refutation is None and not is_periodic else None
+        if periodic is not None:
+            guess, is_periodic = known + periodic, True
+        elif (offsets := likely_offsets(*sample, on_grid)) is not None:
             # A gap is often one end of a periodic line, and the other end has the opposite offset.
             offsets = offsets if gap is None else np.union1d(offsets, -offsets)
             guess = guess + diagonal_pattern(n, offsets)
@@ -64,8 +69,9 @@ def search(
         # A row that still misses entries may confirm false ones, so all are confirmed anew.
         confirmed = named
         if guess is not known:
-            confirmed = named + experiment.confirmed(ColouredPattern(named + guess, quickly=True))
-        pattern = ColouredPattern(confirmed)
+            candidates = ColouredPattern(named + guess, quickly=not is_periodic)
+            confirmed = named + experiment.confirmed(candidates)
+        pattern = candidates.changed_to(confirmed) if is_periodic else ColouredPattern(confirmed)
         gap, prediction = check(experiment, pattern, rng)
         if gap is None:
             return _without_false_entries(experiment, pattern, known, prediction)
