@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mol_rk.jacobian.sources import Structure
+from mol_rk.jacobian.sparsity.detection import reads_sums
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.steppers.base import (
@@ -157,19 +158,22 @@ class SwitchingStepper(Stepper):
         # An explicit method has the lower order, so its steps would be no longer than Radau's.
         if isinstance(other, StabilisedStepper) and other.calls_for(h) > trials.rate * h:
             return False
-        if work < _FIRST_COSTLY_TRIAL and self._structure(state) in _DENSE_ROWS:
+        if work < _FIRST_COSTLY_TRIAL and self._has_dense_rows(state):
             trials.due_at = _FIRST_COSTLY_TRIAL
             return False
         return True
 
-    def _structure(self, state: State) -> Structure:
-        before = self._work
-        structure = self._source.find_structure(state.t, state.y)
+    def _has_dense_rows(self, state: State) -> bool:
+        """Sums show without a search for the pattern, which this run may then never need."""
+        before, system, point = self._work, self.system, (state.t, state.y)
+        has_sums = reads_sums(system.function, *point, system.space.typical)
+        is_dense = has_sums or self._source.find_structure(*point) in _DENSE_ROWS
         self._trials.leave_out(self._work - before)
-        return structure
+        return is_dense
 
     def _has_pattern(self, state: State) -> bool:
-        return self._structure(state) in (Structure.SPARSE, Structure.SPARSE_AND_SUMS)
+        structure = self._source.find_structure(state.t, state.y)
+        return structure in (Structure.SPARSE, Structure.SPARSE_AND_SUMS)
 
     def _mirror(self) -> None:
         current = self._current

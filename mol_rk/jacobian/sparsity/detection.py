@@ -74,6 +74,15 @@ def detect_pattern(
         return None if known is None else _at_state(known, around, t)
 
 
+def reads_sums(fun: Function, t: float, y: np.ndarray, typical: np.ndarray) -> bool:
+    """Tell whether rows are dense through a few sums, in about a fifth of the calls of a search."""
+    with np.errstate(all="ignore"):
+        around = Neighbourhood(fun, t, y, typical)
+        experiment = around.random(t)
+        rows = None if experiment is None else find_dense_rows(experiment, around.rng)
+        return rows is not None and rows.size > 0
+
+
 def extend_pattern(
     fun: Function, known: Sparsity, t: float, y: np.ndarray, typical: np.ndarray
 ) -> Sparsity | None:
