@@ -26,9 +26,9 @@ _STRETCH = 1.1  # a step is lengthened by up to this to land on a stop
 _CUT = 0.5  # of the proposed size; a step that is held below this wastes a high order
 _SPACINGS = 10  # of the times; no step is shorter
 
-# Newton's iteration sets a ceiling on the step where it contracts worse than the first rate, over
-# more than the given iterations. Beyond that rate a longer step no longer pays for its iterations.
-_EASY_RATE, _FEW_ITERATIONS = 0.1, 3
+# Newton's iteration sets a ceiling on the step where it contracts worse than `Tuning.target_rate`,
+# over more than so many iterations.
+_FEW_ITERATIONS = 3
 _LEAST_NEWTON_GROWTH = 0.7  # a slow iteration alone shortens the step no more than this
 # The ceiling rises by the first factor a step, which is raised to the given power while the
 # iteration is quick. Quicker lifting regains long steps sooner, and fails more often.
@@ -121,10 +121,10 @@ class Controller:
         return growth
 
     def _for_newton(self, h: float, newton: NewtonReport) -> float:
-        """The growth that keeps Newton's rate, which goes about as h², at `_EASY_RATE`."""
+        """The growth that keeps Newton's rate, which goes about as h², at its target."""
         affordable = math.inf
         if newton.iterations >= _FEW_ITERATIONS and newton.nonlinear_rate > 0 and newton.fresh:
-            affordable = math.sqrt(_EASY_RATE / newton.nonlinear_rate)
+            affordable = math.sqrt(self._tuning.target_rate / newton.nonlinear_rate)
             self._opening &= affordable > 1
         if newton.iterations > _FEW_ITERATIONS and affordable < math.sqrt(2):
             self._ceiling, self._lift = h * max(_LEAST_NEWTON_GROWTH, affordable), _LIFT

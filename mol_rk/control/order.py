@@ -13,7 +13,7 @@ _HOLD = 10  # steps after a change, or the start, without a rise
 
 # Where the rate is the linear solver's own, steps vote. One votes down if Newton's iteration is
 # slower than the first rate, and up if it is quicker than the second.
-_LIMITING_RATE, _EASY_RATE = 0.1, 0.06
+_LIMITING_RATE, _EASY_RATE = 0.3, 0.06
 # The error, in tolerances, from which it counts as what limits a step: below the highest order,
 # at the highest, and for the purpose of withdrawing the votes to go down.
 _LIMITING_ERROR, _LIMITING_ERROR_AT_TOP, _CLEARLY_LIMITING = 0.03, 0.3, 0.1

@@ -12,6 +12,9 @@ class Tuning:
     stages: StageTuning
     safety: float  # of the step size; lower where a short step also saves expensive iterations
     follows_trend: bool  # let high orders run ahead of a time scale that keeps growing
+    # Newton's rate from which a longer step no longer pays for its iterations. It is higher where
+    # Aitken's acceleration shortens them.
+    target_rate: float
     saves_iterations: bool  # let Newton's rate bound each growth
     first_order: int  # of Radau IIA with variable order
     # The digits of `rtol` for each six orders above the first, from which a rise of the order pays.
@@ -36,6 +39,7 @@ _DIRECT = Tuning(
     ),
     safety=0.9,
     follows_trend=True,
+    target_rate=0.1,
     saves_iterations=False,
     first_order=5,
     digits_for_rise=None,
@@ -68,6 +72,7 @@ _MULTIGRID = replace(
     _KRYLOV,
     safety=0.75,
     follows_trend=False,
+    target_rate=0.2,
     first_order=9,
     digits_for_rise=3.5,
 )

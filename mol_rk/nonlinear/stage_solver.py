@@ -31,7 +31,7 @@ from mol_rk.problem.system import System
 
 # Newton's errors add up over the steps, so step k may leave `_BUDGET / k` of the tolerance, and
 # no more than the loose or the tight bound. Higher values save iterations and cost accuracy.
-_BUDGET, _LOOSE, _TIGHT = 2.0, 0.1, 0.03
+_BUDGET, _LOOSE, _TIGHT = 1.5, 0.05, 0.03
 # A state below `atol / rtol` by more than the first factor may be a perturbation that grows, and
 # its errors with it, so the loose bound falls in proportion, to at most the second factor.
 _SMALL_STATE, _MOST_TIGHTENING = 20.0, 0.01
