@@ -29,6 +29,16 @@ class Passes:
         image = matrix @ (x if base is None else np.add(base, x, out=out))
         return np.add(image, 0.0 if term is None else term, out=out)
 
+    def scaled_difference(
+        self, a: np.ndarray, b: np.ndarray, scale: np.ndarray, out: np.ndarray
+    ) -> None:
+        """``out = scale · (a − b)``, row by row. `out` may be float32, and `b` is used up."""
+        np.multiply(np.subtract(a, b, out=b), scale, out, casting="same_kind")
+
+    def add_scaled(self, rows: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+        """``out += scale · rows``. The `rows` may be float32."""
+        out += scale * rows
+
 
 def combine(weights: np.ndarray, rows: np.ndarray, out: Any = None) -> np.ndarray:
     """``weights @ rows``. `dot` is much quicker to call, but would copy rows that are padded."""

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
+from scipy.linalg.lapack import dposv
 
+from mol_rk.linalg.passes import Passes
 from mol_rk.problem.norm import Norm
 
 _SLOWEST_RATE = 0.6  # that is accelerated; an iteration that is slower is better given up
@@ -95,7 +96,9 @@ class Anderson:
             return False
         return sizes[-1] <= _MOST_SETBACK * min(sizes)
 
-    def improve(self, correct: Callable[[], float], z: np.ndarray, norm: Norm) -> float:
+    def improve(
+        self, correct: Callable[[], float], z: np.ndarray, norm: Norm, passes: Passes
+    ) -> float:
         """Apply `correct` to `z`, and improve on that.
 
         Returns the norm of the correction or of the whole change, whichever is larger.
@@ -107,24 +110,25 @@ class Anderson:
         before, corrections = self._before, self._corrections[: k + 1]
         before[:] = z
         size = correct()
-        np.subtract(z, before, out=before)
-        np.multiply(before, norm.weights, corrections[k].reshape(z.shape), casting="same_kind")
+        passes.scaled_difference(z, before, norm.weights, corrections[k].reshape(z.shape))
         products = self._products[: k + 1, : k + 1]
-        products[k] = products[:, k] = norm.space.sum((corrections @ corrections[k]).astype(float))
+        products[k] = products[:, k] = norm.space.sum(corrections.dot(corrections[k]).astype(float))
         if not k:
             # Row j gives the iterate after correction j, less the present z, in the corrections.
             self._iterates = np.zeros((_DEPTH, _DEPTH))
-        self._iterates[:k, k] = -1
-        lengths = np.sqrt(products.diagonal())
-        if not (k and np.isfinite(products).all() and lengths.all()):
             return size
-        cosines = products / lengths / lengths[:, None] + _REGULARISATION * np.eye(k + 1)
-        weights = dgesv(cosines, 1 / lengths)[2] / lengths
+        self._iterates[:k, k] = -1
+        squares = products.diagonal()
+        if not all(0 < square < math.inf for square in squares.tolist()):
+            return size
+        _, weights, failed = dposv(products + np.diag(_REGULARISATION * squares), np.ones(k + 1))
+        if failed:
+            return size
         iterates = self._iterates[: k + 1, : k + 1]
-        extra = weights / weights.sum() @ iterates
+        extra = weights.dot(iterates) / weights.sum()
         iterates -= extra
-        change = (extra.astype(corrections.dtype) @ corrections).reshape(z.shape)
-        z += np.multiply(change, norm.sizes(), out=before)
+        change = extra.astype(corrections.dtype).dot(corrections)
+        passes.add_scaled(change.reshape(z.shape), norm.sizes(), z)
         extra[k] += 1
-        whole = max(0.0, extra @ products @ extra) / (len(z) * norm.space.unknowns)
+        whole = max(0.0, extra.dot(products).dot(extra)) / (len(z) * norm.space.unknowns)
         return max(size, math.sqrt(whole))

@@ -75,10 +75,13 @@ class Conservation:
             self._wait -= 1
             return True
         self._wait = self._gap = min(2 * self._gap + 1, self._longest_gap)
+        # Most problems conserve nothing, and one stage shows that.
+        if not (self._held.any() or self._cancelled(*self._sums(rhs[-1])).any()):
+            return True
         # Unequal weights, so that the sums of two stages do not cancel.
         sums, magnitudes = self._sums(np.arange(1, len(rhs) + 1) ** -0.5 @ rhs)
         # At rest nothing cancels visibly, since `fun` is all rounding.
-        held = ((sums < _CANCELLED * magnitudes) & self._is_possible) | self._held
+        held = self._cancelled(sums, magnitudes) | self._held
         if not held.any():
             return True
         sizes, (response, terms) = norm.sizes(), self._sums(jac @ (self._signs * y))
@@ -97,6 +100,9 @@ class Conservation:
                 self._indicators *= self._weights
         return not held.any() or self._project(z, sizes, norm)
 
+    def _cancelled(self, sums: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+        return (sums < _CANCELLED * magnitudes) & self._is_possible
+
     def _has_excess(self, y: np.ndarray, z: np.ndarray) -> bool:
         """Whether the last stage changes a total that is held by more than its rounding."""
         indicators, mass, space = self._indicators, self._mass, self._space
@@ -109,13 +115,13 @@ class Conservation:
         """For each candidate, the magnitude of the sum of `v`, and the sum of its magnitudes."""
         if self._weights is not None:
             v = v * self._weights
-        parts = self._parts
+        parts, ones = self._parts, self._ones
         # NumPy is slow at adding up short rows, and BLAS is not.
         signed, unsigned = (
-            np.append(u.reshape(parts, -1).sum(axis=1), self._ones.dot(u.reshape(-1, parts)))
+            np.concatenate([u.reshape(parts, -1).dot(ones), ones.dot(u.reshape(-1, parts))])
             for u in (v, np.abs(v))
         )
-        sums = np.array([self._members @ signed, self._memberships @ unsigned])
+        sums = np.array([self._members.dot(signed), self._memberships.dot(unsigned)])
         return np.abs(self._space.sum(sums))
 
     def _project(self, z: np.ndarray, sizes: np.ndarray, norm: Norm) -> bool:

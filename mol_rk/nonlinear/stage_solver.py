@@ -175,7 +175,7 @@ class StageSolver:
                 np.add(rhs, known, out=rhs)
             if anderson.active:
                 plain = partial(matrix.correct, coupling, rhs, z, norm, None)
-                size = anderson.improve(plain, z, norm)
+                size = anderson.improve(plain, z, norm, matrix.passes)
             else:
                 size = matrix.correct(coupling, rhs, z, norm, aitken)
             if norm.lacks_scale and self._adaptive:  # with atol = 0, only now is there a scale

@@ -124,7 +124,9 @@ def equal_matrices(a: Matrix, b: Matrix) -> bool:
 
 def equal_arrays(a: np.ndarray, b: np.ndarray) -> bool:
     """Quick where the two are one, as shared indices are, or differ early on."""
-    return a is b or (np.array_equal(a[:_GLANCE], b[:_GLANCE]) and np.array_equal(a, b))
+    if a is b or a.shape != b.shape:
+        return a is b
+    return not (np.count_nonzero(a[:_GLANCE] != b[:_GLANCE]) or np.count_nonzero(a != b))
 
 
 def numbers_in(value: Any) -> np.ndarray | None:

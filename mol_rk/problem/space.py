@@ -58,4 +58,4 @@ class Space:
 
 
 def _moduli(y: np.ndarray) -> np.ndarray:
-    return np.repeat(np.hypot(y[0::2], y[1::2]), 2)
+    return np.repeat(np.abs(np.ascontiguousarray(y).view(complex)), 2)

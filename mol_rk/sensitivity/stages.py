@@ -136,7 +136,7 @@ class LinearStages:
                 return matrix.correct(coupling, rhs, z, norm, aitken)
             if anderson.active:
                 plain = partial(matrix.correct, coupling, rhs, z, norm, None)
-                return anderson.improve(plain, z, norm)
+                return anderson.improve(plain, z, norm, matrix.passes)
             before = self._before[: len(z)]
             before[:] = z
             size = matrix.correct(coupling, rhs, z, norm, aitken if has_guess else None)

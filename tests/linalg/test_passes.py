@@ -40,3 +40,15 @@ def test_products(passes, size, form):
     np.testing.assert_allclose(passes.product(matrix, x, None, out), dense @ x, atol=1e-12)
     passes.product(matrix, x, term, out, base)
     np.testing.assert_allclose(out, dense @ base + dense @ x + term, atol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("f4", 1e-6), ("f8", 1e-14)])
+@pytest.mark.parametrize("size", SIZES)
+def test_a_difference_is_scaled_and_added_back(passes, size, dtype, rtol):
+    rng = np.random.default_rng(size)
+    a, b = rng.uniform(1, 2, (2, 3, size + 3))[..., :size]
+    scale, difference = rng.uniform(1, 9, size), np.empty((3, size), dtype)
+    passes.scaled_difference(a, b.copy(), scale, difference)
+    np.testing.assert_allclose(difference, (a - b) * scale, rtol)
+    passes.add_scaled(difference, 1 / scale, b)
+    np.testing.assert_allclose(b, a, rtol)

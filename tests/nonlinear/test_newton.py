@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mol_rk.linalg.passes import Passes
 from mol_rk.nonlinear.acceleration import Aitken, Anderson
 from mol_rk.nonlinear.newton import Newton
 from mol_rk.problem.failures import StepFailure
@@ -157,7 +158,7 @@ def with_anderson(rates, active):
         return norm(z - before)
 
     def correct():
-        return anderson.improve(plain, z, norm) if anderson.active else plain()
+        return anderson.improve(plain, z, norm, Passes()) if anderson.active else plain()
 
     newton.to_tolerance(correct, TOLERANCE, 20, 0.0, Aitken(), anderson)
     return norm(z - 1), newton.iterations, anderson

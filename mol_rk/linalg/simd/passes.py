@@ -53,6 +53,28 @@ class CompiledPasses(Passes):
             )
         return out
 
+    def scaled_difference(
+        self, a: np.ndarray, b: np.ndarray, scale: np.ndarray, out: np.ndarray
+    ) -> None:
+        signature = f"void(f8[::1], f8[::1], f8[::1], f{out.itemsize}[::1])"
+        for minuend, subtrahend, row in zip(a, b, out, strict=True):
+            compiled(_scaled_difference, signature)(minuend, subtrahend, scale, row)
+
+    def add_scaled(self, rows: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+        signature = f"void(f{rows.itemsize}[::1], f8[::1], f8[::1])"
+        for row, total in zip(rows, out, strict=True):
+            compiled(_add_scaled, signature)(row, scale, total)
+
+
+def _scaled_difference(a: np.ndarray, b: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = scale[i] * (a[i] - b[i])
+
+
+def _add_scaled(row: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] += scale[i] * row[i]
+
 
 def _combine(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     size = rows.shape[1]
