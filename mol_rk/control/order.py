@@ -12,8 +12,8 @@ _STEADY = 0.8, 1.2  # while steps change faster, the rate is not yet the one tha
 _HOLD = 10  # steps after a change, or the start, without a rise
 
 # Where the rate is the linear solver's own, steps vote. One votes down if Newton's iteration is
-# slower than the first rate, and up if it is quicker than the second.
-_LIMITING_RATE, _EASY_RATE = 0.3, 0.06
+# slower than `Tuning.target_rate`, and up if it is quicker than this.
+_EASY_RATE = 0.06
 # The error, in tolerances, from which it counts as what limits a step: below the highest order,
 # at the highest, and for the purpose of withdrawing the votes to go down.
 _LIMITING_ERROR, _LIMITING_ERROR_AT_TOP, _CLEARLY_LIMITING = 0.03, 0.3, 0.1
@@ -40,7 +40,7 @@ class OrderSelection:
         self._held -= 1
         newton = attempt.newton
         if tuning.digits_for_rise is not None:
-            self._vote(attempt, was_cut, tuning.digits_for_rise)
+            self._vote(attempt, was_cut, tuning.digits_for_rise, tuning.target_rate)
         elif newton.rate >= _SLOW_RATE:
             self._move(-1)
         elif newton.rate <= _QUICK_RATE / (1 + newton.mid_step) and self._held <= 0:
@@ -52,13 +52,13 @@ class OrderSelection:
         elif self._held < _HOLD:  # once for each step, however often it is tried
             self._move(-1)
 
-    def _vote(self, attempt: Attempt, was_cut: bool, digits: float) -> None:
+    def _vote(self, attempt: Attempt, was_cut: bool, digits: float, target_rate: float) -> None:
         error, rate = attempt.error, attempt.newton.nonlinear_rate
         precise = self._rtol < 10 ** -(digits * (self.order - 1) / _ORDERS_PER_RISE)
         limiting = _LIMITING_ERROR_AT_TOP if self.order == self._orders[-1] else _LIMITING_ERROR
         if was_cut and error < _LIMITING_ERROR:
             self._votes = min(self._votes, 0) - _VOTES
-        elif rate > _LIMITING_RATE and error < limiting:
+        elif rate > target_rate and error < limiting:
             self._votes = min(self._votes, 0) - 1
         elif error > _LIMITING_ERROR and rate < _EASY_RATE and precise:
             self._votes = max(self._votes, 0) + 1

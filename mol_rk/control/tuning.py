@@ -27,6 +27,7 @@ class Tuning:
 # LAPACK and SuperLU: an iteration is cheap beside a factorisation, and soon gains many digits.
 _DIRECT = Tuning(
     StageTuning(
+        newton_tolerance=0.03,
         tight_newton=True,
         iteration_limit=7,
         iterations_per_stage=2.5,
@@ -57,6 +58,7 @@ _KRYLOV = replace(
     _PRECONDITIONED,
     stages=replace(
         _PRECONDITIONED.stages,
+        newton_tolerance=0.1,
         tight_newton=False,
         renewal_rate=(0.01, 0.02, 0.5),
         mid_step_jacobian=True,
@@ -67,9 +69,11 @@ _KRYLOV = replace(
     safety=0.8,
     saves_iterations=True,
 )
-# Four shifts in one cycle, so that a higher order costs only its calls of `fun`.
+# Four shifts in one cycle, so that a higher order costs only its calls of `fun`. What Newton's
+# iteration leaves is then most of a run's error.
 _MULTIGRID = replace(
     _KRYLOV,
+    stages=replace(_KRYLOV.stages, newton_tolerance=0.05),
     safety=0.75,
     follows_trend=False,
     target_rate=0.2,

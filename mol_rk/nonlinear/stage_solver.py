@@ -30,15 +30,16 @@ from mol_rk.problem.probing import EPS
 from mol_rk.problem.system import System
 
 # Newton's errors add up over the steps, so step k may leave `_BUDGET / k` of the tolerance, and
-# no more than the loose or the tight bound. Higher values save iterations and cost accuracy.
-_BUDGET, _LOOSE, _TIGHT = 1.5, 0.05, 0.03
+# no more than `StageTuning.newton_tolerance`. A higher value saves iterations and costs accuracy.
+_BUDGET = 2.0
 # A state below `atol / rtol` by more than the first factor may be a perturbation that grows, and
-# its errors with it, so the loose bound falls in proportion, to at most the second factor.
+# its errors with it, so a loose bound falls in proportion, to at most the second factor.
 _SMALL_STATE, _MOST_TIGHTENING = 20.0, 0.01
 _ROUNDINGS = 10  # of the state, below which no iteration can go, as in RADAU5
 # An iteration that stalls below so many has met the noise of `fun`, which a constraint magnifies.
 # More would accept an iteration that is merely slow, and fewer fail steps at tight tolerances.
-_NOISY_ROUNDINGS = 1000
+# The second number, in tolerances, is the most that may be put down to noise.
+_NOISY_ROUNDINGS, _MOST_NOISE = 1000, 0.03
 _STAGES_IN_LIMIT = 3  # the stages that `StageTuning.iteration_limit` is given for
 _DIFFERENCING = 2.0  # what a Jacobian by differences costs beside its calls, in Newton iterations
 _SLOW_RATE = 0.15  # with a new Jacobian, from which that is suspected as after a failure
@@ -204,7 +205,7 @@ class StageSolver:
                     costs.contraction,
                     aitken,
                     anderson if self._accelerates else None,
-                    min(_TIGHT, _NOISY_ROUNDINGS * EPS / system.space.least_rtol),
+                    min(_MOST_NOISE, _NOISY_ROUNDINGS * EPS / system.space.least_rtol),
                 )
             else:
                 newton.to_rounding(correct, lambda: norm(y) + norm(z), renew_jacobian)
@@ -295,9 +296,9 @@ class StageSolver:
     def _goal(self, stages: int, share: float) -> tuple[float, int]:
         """Newton's tolerance, and its limit on the iterations."""
         rtol, tuning = self._system.space.least_rtol, self.tuning
-        tolerance = min(_LOOSE, _BUDGET / (self._steps + 1))
+        tolerance = min(tuning.newton_tolerance, _BUDGET / (self._steps + 1))
         if tuning.tight_newton:
-            tolerance = min(tolerance, _TIGHT, rtol**0.5)
+            tolerance = min(tolerance, rtol**0.5)
         else:
             tolerance *= min(1.0, max(_MOST_TIGHTENING, _SMALL_STATE * rtol * self._state_size))
         extra = int(tuning.iterations_per_stage * max(0, stages - _STAGES_IN_LIMIT))

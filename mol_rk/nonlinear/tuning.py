@@ -10,6 +10,7 @@ from mol_rk.linalg.base import SolverCosts
 class StageTuning:
     """One column of the table in `mol_rk.control.tuning`, as far as the stages need it."""
 
+    newton_tolerance: float  # the most that an iteration may leave, in tolerances
     tight_newton: bool  # iterate to √rtol of the tolerance, since iterations are cheap
     iteration_limit: int  # for up to three stages
     iterations_per_stage: float  # that each further stage adds to the limit
