@@ -19,7 +19,7 @@ from mol_rk.linalg.transposed import transposed_solver
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.sensitivity.amplification import until_accurate
 from mol_rk.sensitivity.arguments import Arguments, check_arguments
-from mol_rk.sensitivity.derivatives.linearisation import Linearisation
+from mol_rk.sensitivity.derivatives.linearisation import Linearisation, Point
 from mol_rk.sensitivity.loss import Loss
 from mol_rk.sensitivity.probes import Probes
 from mol_rk.sensitivity.run import Setup, run_observed
@@ -124,7 +124,10 @@ class _Record:
         if restarts:
             self._probes.restart(step)
         for t, t_end, _, points in self._probes.advance(step):
-            interval, size = Interval(t, t_end, len(points), points), sum(p.nbytes for p in points)
+            interval = Interval(t, t_end, len(points), points)
+            held = self._with_points[-1][0].points if self._with_points else None
+            before = [held[-1] if held else None, *points[:-1]]
+            size = sum(map(Point.bytes_beside, points, before))
             self.intervals[-1].append(interval)
             self._with_points.append((interval, size))
             self._point_bytes += size

@@ -1,6 +1,6 @@
 """The coefficients of the linearised equations ``M s' = J s + ∂f/∂p v`` along a solution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from time import perf_counter
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.by_parameters import ParameterJacobian
 from mol_rk.sensitivity.derivatives.by_state import StateJacobian
 
+_OPERATOR_VECTORS = 4  # that an operator is taken to hold
+
 
 class Point(NamedTuple):
     t: float
@@ -21,16 +23,17 @@ class Point(NamedTuple):
     jac_p: Matrix
     resolution: np.ndarray  # of each column of `jac_p`, as a share of the terms of `fun`
 
-    @property
-    def nbytes(self) -> int:
-        """An operator counts as a few vectors."""
-        total = self.y.nbytes + self.resolution.nbytes
+    def bytes_beside(self, other: "Point | None") -> int:
+        """Of the arrays that `other` does not share, as it mostly does the indices."""
+        shared = set() if other is None else set(map(id, other._parts()))
+        own = (part for part in self._parts() if id(part) not in shared)
+        return sum(getattr(part, "nbytes", _OPERATOR_VECTORS * self.y.nbytes) for part in own)
+
+    def _parts(self) -> Iterator[Matrix]:
+        yield from (self.y, self.resolution)
         for matrix in self.jac, self.jac_p:
-            if isinstance(matrix, sp.csr_array):
-                total += matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
-            else:
-                total += getattr(matrix, "nbytes", 4 * self.y.nbytes)
-        return total
+            is_sparse = isinstance(matrix, sp.csr_array)
+            yield from (matrix.data, matrix.indices, matrix.indptr) if is_sparse else (matrix,)
 
 
 class Linearisation:
