@@ -47,7 +47,8 @@ class Conservation:
 
     Summed over such a species, the stage equations say that ``M z`` has the total zero. Newton's
     iteration meets that only to its tolerance, so what is left is taken out, from each unknown in
-    proportion to its own tolerance. Each solve is judged afresh, since a flux may begin or end.
+    proportion to its own tolerance, or to its change in the step if that is less. Each solve is
+    judged afresh, since a flux may begin or end.
     With `weights`, each row is multiplied by its own before it is added.
     """
 
@@ -126,7 +127,9 @@ class Conservation:
 
     def _project(self, z: np.ndarray, sizes: np.ndarray, norm: Norm) -> bool:
         space, mass, indicators = self._space, self._mass, self._indicators
-        directions = np.sign(indicators) * np.where(mass.diagonal != 0, sizes, 0.0)
+        # An unknown that rests must stay so: ahead of a front, the least seed may grow.
+        shares = np.clip(np.abs(z[-1]), EPS * sizes, sizes)
+        directions = np.sign(indicators) * np.where(mass.diagonal != 0, shares, 0.0)
         effects = space.sum(indicators @ mass.apply(directions).T)
         excess = space.sum(indicators @ mass.apply(z).T)
         # The totals may depend on each other, and their units may differ widely.

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import mol_rk
+from pde_examples.gallery.grid import bump, grid
 
 N = 24
 X = np.arange(N) / N
@@ -115,3 +116,20 @@ def test_an_iteration_that_stops_far_short_of_the_total_is_not_accepted(tol):
     options = {"jac": jac, "rtol": tol, "atol": tol, "linear_solver": "amg"}
     sol = mol_rk.solve_ivp(fun, (0, 0.2), 0.5 * WAVES - 0.2, **options)
     assert sol.success and drift(sol.y.mean(axis=0)) < 1e-12
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4])
+def test_the_total_is_not_held_by_seeding_what_rests(tol):
+    """An epidemic in two districts, between which nobody travels. The second has no case."""
+    (first, points), (second, (spared, _)) = (grid(side, 2, "neumann") for side in (24, 21))
+    travel = 1e-2 * sp.block_diag([first, second], format="csr")
+
+    def fun(t, state):
+        healthy, ill = state.reshape(2, -1)
+        infections = healthy * ill
+        return np.r_[travel @ healthy - infections, travel @ ill + infections]
+
+    start = np.r_[np.ones(travel.shape[0]), 0.1 * bump(points, (0.2, 0.3), 0.1), 0 * spared]
+    sol = mol_rk.solve_ivp(fun, (0, 20), start, rtol=tol, atol=tol, linear_solver="amg")
+    assert sol.success and drift(sol.y.mean(axis=0)) < 1e-12
+    assert np.abs(sol.y_last[-len(spared) :]).max() < 1e-9
