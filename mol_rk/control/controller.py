@@ -53,6 +53,7 @@ class Controller:
     ) -> None:
         self._max_step, self._tuning = max_step, tuning_for(costs)
         self._orders = OrderSelection(orders, rtol, self._tuning)
+        self._knows_solver = costs is not None  # "auto" may begin without one
         self.forget()
 
     @property
@@ -79,6 +80,9 @@ class Controller:
     def decide(self, h: float, attempt: Attempt | Failure) -> Decision:
         """Judge an attempt of size `h`."""
         tuning = self._tuning = tuning_for(attempt.costs)
+        if attempt.costs is not None and not self._knows_solver:
+            self._knows_solver = True
+            self._orders.begin(tuning)
         proposed, self._proposed = self._proposed, 0.0
         if isinstance(attempt, Failure):
             return Decision(False, h * self._after_failure(h, attempt), self.order)

@@ -30,7 +30,11 @@ class OrderSelection:
 
     def __init__(self, orders: Sequence[int], rtol: float, tuning: Tuning) -> None:
         self._orders, self._rtol = orders, rtol
-        self.order = tuning.first_order if tuning.first_order in orders else orders[0]
+        self.begin(tuning)
+
+    def begin(self, tuning: Tuning) -> None:
+        """Take the order with which this kind of solver starts."""
+        self.order = tuning.first_order if tuning.first_order in self._orders else self._orders[0]
         self._held, self._votes = _HOLD, 0
 
     def after_acceptance(

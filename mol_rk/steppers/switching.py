@@ -30,7 +30,7 @@ _LEAST_SIZE = 200  # unknowns; below this, dense factors are cheap and Radau is 
 _MILD_STIFFNESS = 2e4
 # Radau is tried once ROCK4 has taken the first number of calls, if it may save the second in the
 # rest of the run. Lower ones waste trials on transients, and higher ones put off a better method.
-_FIRST_TRIAL, _WORTH_A_TRIAL = 300, 800
+_FIRST_TRIAL, _WORTH_A_TRIAL = 300, 650
 # Radau may save the stages that stability adds to this many, and at least this share of the calls,
 # since waves and flows shorten the steps instead.
 _FEW_STAGES, _LEAST_SAVING = 6, 0.15

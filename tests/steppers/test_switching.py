@@ -101,3 +101,13 @@ def test_a_mean_puts_radau_off_without_a_search_for_the_pattern():
     given = model.fun, model.t_span, model.y0
     auto, rock = (mol_rk.solve_ivp(*given, method, atol=1e-3) for method in ("auto", "rock4"))
     assert set(auto.stats.steps_by_order) == {4} and 20 < auto.nfev - rock.nfev < 60
+
+
+def test_radau_takes_over_at_the_order_that_suits_its_solver():
+    def fun(t, u):
+        return (1 + 1e7 * t**3) * (np.roll(u, 1) - 2 * u + np.roll(u, -1))
+
+    start = np.tile(BUMP, 4)
+    auto, radau = (mol_rk.solve_ivp(fun, (0, 1), start, m, rtol=1e-2) for m in ("auto", "radau"))
+    orders = auto.stats.step_orders
+    assert orders[0] == 4 and orders[orders > 4][1] == radau.stats.step_orders[0] == 9
