@@ -117,3 +117,18 @@ def test_a_pattern_with_as_many_colours_as_columns_is_not_verified():
     jacobian, fun = source(lambda t, y: matrix @ y, 24**2)
     assert jacobian.find_structure(0.0, STATE[: 24**2]) is Structure.DENSE
     assert fun.calls < 1.2 * 24**2
+
+
+def test_a_dense_column_beside_a_dense_row_is_not_mirrored_into_it():
+    """Becker and Döring's clusters grow by monomers, which every size reads and uses up."""
+    size = np.arange(1.0, 1001)
+    gain = size ** (1 / 3)
+    loss = gain * np.exp(4 / gain)
+
+    def fun(t, c):
+        flux = gain[:-1] * c[0] * c[:-1] - loss[1:] * c[1:]
+        return np.r_[-flux[0] - flux.sum(), -np.diff(flux), flux[-1]]
+
+    sol = mol_rk.solve_ivp(fun, (0, 2000), 14.0 * (size == 1), "radau", atol=1e-10)
+    assert sol.success and size @ sol.y_last == pytest.approx(14, rel=5e-3)
+    assert sol.nfev < 3000  # a colour for each column takes 1,000 for each Jacobian

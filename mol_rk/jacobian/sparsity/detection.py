@@ -11,7 +11,7 @@ from mol_rk.jacobian.sparsity.binary_coding import bisect
 from mol_rk.jacobian.sparsity.dense_rows import find_dense_rows, with_background
 from mol_rk.jacobian.sparsity.dependence import Experiment, Neighbourhood
 from mol_rk.jacobian.sparsity.diagonals import completed, pattern_of
-from mol_rk.jacobian.sparsity.search import mirrors, search
+from mol_rk.jacobian.sparsity.search import mirror_image, search
 from mol_rk.jacobian.sparsity.verification import TRIALS, check, gap_at_random
 from mol_rk.problem.probing import Function
 
@@ -165,8 +165,8 @@ def _at_state(known: Sparsity, around: Neighbourhood, t: float) -> Sparsity | No
     old, pattern = known.pattern.matrix, found.pattern.matrix
     new = pattern > old
     filled = completed(pattern, new)
-    if filled is None and mirrors(new, old):
-        filled = pattern + pattern.T
+    if filled is None and (mirrored := mirror_image(new, old)) is not None:
+        filled = pattern + mirrored
     return Sparsity(found.pattern.changed_to(filled), found.dense_rows)
 
 

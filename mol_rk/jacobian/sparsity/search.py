@@ -6,7 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.jacobian.colouring import ColouredPattern
-from mol_rk.jacobian.sparsity.binary_coding import entries_in, first_sample, split_dense_columns
+from mol_rk.jacobian.sparsity.binary_coding import (
+    LONG_COLUMN,
+    entries_in,
+    first_sample,
+    split_dense_columns,
+)
 from mol_rk.jacobian.sparsity.dependence import Experiment
 from mol_rk.jacobian.sparsity.diagonals import (
     diagonal_pattern,
@@ -62,8 +67,8 @@ def search(
             # A gap is often one end of a periodic line, and the other end has the opposite offset.
             offsets = offsets if gap is None else np.union1d(offsets, -offsets)
             guess = guess + diagonal_pattern(n, offsets)
-        elif mirrors(new, known):
-            guess = guess + known.T
+        elif (mirrored := mirror_image(new, known)) is not None:
+            guess = guess + mirrored
         elif gap is None or np.isin(sample[0], suspects).sum() <= _LEAST_PROGRESS * suspects.size:
             break
         # A row that still misses entries may confirm false ones, so all are confirmed anew.
@@ -88,9 +93,16 @@ def search(
     return _without_false_entries(experiment, pattern, known, predict(experiment, pattern, rng))
 
 
-def mirrors(new: sp.csr_array, known: sp.csr_array) -> bool:
-    """Tell whether most `new` entries are transposes of `known` ones, as when a flow turns."""
-    return bool(2 * new.multiply(known.T).nnz > new.nnz)
+def mirror_image(new: sp.csr_array, known: sp.csr_array) -> sp.csr_array | None:
+    """Return the transpose of `known` if it holds most `new` entries, as when a flow turns.
+
+    Dense columns are left out, since as rows they would need a colour for each entry.
+    """
+    image = sp.csr_array(known.T)
+    lengths = np.diff(image.indptr)
+    image.data = np.repeat(lengths < LONG_COLUMN, lengths)
+    image.eliminate_zeros()
+    return image if 2 * new.multiply(image).nnz > new.nnz else None
 
 
 def _without_false_entries(
