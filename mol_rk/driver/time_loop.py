@@ -284,7 +284,8 @@ def _context(
             f"`mass` is singular, and `method` {options.method.name} cannot solve differential-"
             "algebraic systems: use a stiffly accurate one, such as 'radau' or 'esdirk4'."
         )
-    linear_algebra = partial(_linear_algebra, options, system, times)
+    end = math.inf if resumable else options.end
+    linear_algebra = partial(_linear_algebra, options, system, times, end - options.start)
     return StepperContext(
         system,
         mass_solver,
@@ -293,19 +294,19 @@ def _context(
         stage_tuning_for,
         options.method.name,
         resumable,
-        math.inf if resumable else options.end,
+        end,
     )
 
 
 def _linear_algebra(
-    options: Options, system: System, times: list[float]
+    options: Options, system: System, times: list[float], span: float
 ) -> tuple[JacobianSource, SolverChoice]:
     method, adaptive = options.method, options.dt is None
     wanted = options.linear_solver
     may_iterate = isinstance(wanted, str) and wanted.lower() in ("auto", "krylov")
     # A fixed step cannot be shortened where GMRES stalls, so it keeps to dense factors if it can.
     may_iterate &= options.preconditioner is None and adaptive
-    source = jacobian_source(options.equations, system, times, may_iterate)
+    source = jacobian_source(options.equations, system, times, may_iterate, span)
     if system.mass.varies and source.constant:
         source = Renewable(source)
     work = Workload(

@@ -1,5 +1,6 @@
 """From the user's options to a source of Jacobians."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -17,11 +18,16 @@ from mol_rk.problem.system import JACOBIAN_OPTIONS, Equations, System, bind, non
 
 
 def jacobian_source(
-    equations: Equations, system: System, times: Sequence[float], may_iterate: bool = False
+    equations: Equations,
+    system: System,
+    times: Sequence[float],
+    may_iterate: bool = False,
+    span: float = math.inf,
 ) -> sources.JacobianSource:
     """Check the options on the Jacobian. A search for its pattern may call `fun` at `times`.
 
-    With `may_iterate`, the linear solver can be GMRES with a preconditioner of our choice.
+    With `may_iterate`, the linear solver can be GMRES with a preconditioner of our choice, and
+    the Jacobian may lack dense terms that are weak over the run's `span`.
     """
     form = equations.fun
     if isinstance(form, Linear | Semilinear):
@@ -35,7 +41,7 @@ def jacobian_source(
         return distributed_source(equations, system, times)
     if isinstance(form, Semilinear):
         return _of_semilinear(form, equations.args, system, times)
-    return _of_function(equations, system, times, may_iterate)
+    return _of_function(equations, system, times, may_iterate, span)
 
 
 def _of_semilinear(
@@ -56,7 +62,7 @@ def _of_semilinear(
 
 
 def _of_function(
-    equations: Equations, system: System, times: Sequence[float], may_iterate: bool
+    equations: Equations, system: System, times: Sequence[float], may_iterate: bool, span: float
 ) -> sources.JacobianSource:
     jac, function, space, transform = equations.jac, system.function, system.space, system.transform
     pattern, name = _given_pattern(equations, transform.size)
@@ -71,7 +77,9 @@ def _of_function(
         # Constraints and a mass that couples unknowns are no part of the convolution.
         mass = system.mass
         plain = not mass.varies and mass.is_diagonal and bool(mass.diagonal.all())
-        return Discovered(function, space.typical, times, may_iterate and plain)
+        if not (may_iterate and plain):
+            return Discovered(function, space.typical, times)
+        return Discovered(function, space.typical, times, True, span / np.abs(mass.diagonal))
     if transform.paired:
         pattern = canonical_pattern(sp.kron(pattern, np.ones((2, 2)), format="csr"))
     return sources.Coloured(function, space.typical, pattern, name)

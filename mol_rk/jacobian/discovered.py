@@ -1,5 +1,6 @@
 """The Jacobian of a ``fun`` that comes with neither a Jacobian nor a pattern."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
@@ -9,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.jacobian.circulant import Circulant, Grid, find_grid
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
 from mol_rk.jacobian.differences.directional import directional_derivative
+from mol_rk.jacobian.differences.dominant import DominantJacobian
 from mol_rk.jacobian.sources import JacobianSource, Structure, differences_of
 from mol_rk.jacobian.sparse_part import SparsePartJacobian
 from mol_rk.jacobian.sparsity.detection import Sparsity, detect_pattern, extend_pattern
@@ -23,6 +25,9 @@ _SEARCH_FROM = 20
 # Where a convolution leaves no more than the given share of the Jacobian, dense factors beat a
 # matrix-free run only up to this size.
 _DENSE_BESIDE_CIRCULANT, _CLOSE_FIT = 300, 0.05
+# A remainder that has grown strong stays out through so many checks of the pattern, since Newton's
+# iteration often copes. With fewer, more runs pay for a search of thousands of calls.
+_MENDS_WITH_REMAINDER = 2
 
 
 class Discovered(JacobianSource):
@@ -30,6 +35,7 @@ class Discovered(JacobianSource):
 
     Where rows are dense through a few sums, such as a mean, the matrix is the sparse part alone.
     With `seeks_grid`, the linear solver is free to be GMRES, for which a convolution is sought.
+    A remainder that is weak over the `horizon`, the span over each row's mass, is left out too.
     """
 
     approximates = True
@@ -40,10 +46,12 @@ class Discovered(JacobianSource):
         typical: np.ndarray,
         times: Sequence[float],
         seeks_grid: bool = False,
+        horizon: np.ndarray | float = math.inf,
     ) -> None:
         self._function, self._typical, self._times = function, typical, times
-        self._seeks_grid, self._searched = seeks_grid, False
+        self._seeks_grid, self._horizon, self._searched = seeks_grid, horizon, False
         self._sparsity: Sparsity | None = None
+        self._mends = 0
         self._grid: Grid | None = None
         self._evaluate: Callable[..., Matrix] | None = None
 
@@ -58,7 +66,8 @@ class Discovered(JacobianSource):
 
     def find_structure(self, t: float, y: np.ndarray) -> Structure:
         if not self._searched and len(y) >= _SEARCH_FROM:
-            self._sparsity = detect_pattern(self._function, t, y, self._typical, self._times)
+            given = self._function, t, y, self._typical
+            self._sparsity = detect_pattern(*given, self._times, self._horizon)
             if self._sparsity is None and self._seeks_grid and len(y) > _DENSE_BESIDE_CIRCULANT:
                 found = find_grid(self._function, t, y, _sizes(y, self._typical))
                 if found is not None and (len(y) > DENSE_AT_MOST or found[1] <= _CLOSE_FIT):
@@ -66,10 +75,14 @@ class Discovered(JacobianSource):
         self._searched = True
         if self._sparsity is None:
             return Structure.DENSE if self._grid is None else Structure.CIRCULANT
+        if self._sparsity.has_remainder:
+            return Structure.SPARSE_AND_WEAK
         return Structure.SPARSE if self.complete else Structure.SPARSE_AND_SUMS
 
     def approximate(self, t: float, y: np.ndarray, f: np.ndarray | None) -> Matrix:
-        if not isinstance(self._evaluate, DifferenceJacobian | SparsePartJacobian):
+        if not isinstance(
+            self._evaluate, DifferenceJacobian | SparsePartJacobian | DominantJacobian
+        ):
             return self(t, y)
         f = self._function(t, y) if f is None else f
         return self._evaluate.forward(t, y, f, self._typical)
@@ -79,10 +92,17 @@ class Discovered(JacobianSource):
         return getattr(self._evaluate, "calls", 0)
 
     def mend(self, t: float, y: np.ndarray) -> bool:
-        if self._sparsity is None:
+        if (known := self._sparsity) is None:
             return False
-        found = extend_pattern(self._function, self._sparsity, t, y, self._typical)
-        if found is self._sparsity:
+        self._mends += 1
+        horizon = self._horizon if self._mends > _MENDS_WITH_REMAINDER else 0.0
+        found = extend_pattern(self._function, known, t, y, self._typical, horizon)
+        if found is None and known.has_remainder:
+            self._horizon = 0.0
+            found = detect_pattern(self._function, t, y, self._typical, self._times)
+            if found is None and len(y) > DENSE_AT_MOST:  # short steps beat a matrix-free run
+                found = known
+        if found is known:
             return False
         self._adopt(found, len(y))
         return True
@@ -92,7 +112,9 @@ class Discovered(JacobianSource):
         if found is not None and is_better_dense(found.pattern):
             found = None
         self._sparsity = found
-        if found is not None and found.dense_rows.size:
+        if found is not None and found.has_remainder:
+            self._evaluate = DominantJacobian(function, found.pattern)
+        elif found is not None and found.dense_rows.size:
             self._evaluate = SparsePartJacobian(function, found.pattern, found.dense_rows)
         elif found is not None or (n <= DENSE_AT_MOST and self._grid is None):
             self._evaluate = differences_of(function, None if found is None else found.pattern)

@@ -24,6 +24,7 @@ class Structure(Enum):
 
     SPARSE = auto()  # or given by the user, in any form
     SPARSE_AND_SUMS = auto()  # a few sums over many unknowns make rows dense
+    SPARSE_AND_WEAK = auto()  # beside a stencil, rows have many entries that are not stiff
     CIRCULANT = auto()  # it is nearly a convolution on a grid
     DENSE = auto()  # nothing: each column, or each product, takes a call of `fun`
 

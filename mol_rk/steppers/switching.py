@@ -22,7 +22,7 @@ from mol_rk.steppers.explicit.base import StabilisedStepper
 from mol_rk.steppers.explicit.rkc import RkcStepper
 from mol_rk.steppers.explicit.rock import RockStepper
 from mol_rk.steppers.interpolant import Step
-from mol_rk.steppers.trials import Trials, work_of
+from mol_rk.steppers.trials import Trials, dense_run_work, work_of
 
 _LEAST_SIZE = 200  # unknowns; below this, dense factors are cheap and Radau is more accurate
 # ROCK4 begins below this product of the spectral radius and the span. It then takes about 2,000
@@ -35,6 +35,7 @@ _FIRST_TRIAL, _WORTH_A_TRIAL = 300, 650
 # since waves and flows shorten the steps instead.
 _FEW_STAGES, _LEAST_SAVING = 6, 0.15
 _FIRST_COSTLY_TRIAL = 15_000  # of Radau where rows are dense, or of RKC on a stiff problem
+_USUAL_STEPS = 100  # of RKC, by which its work is foreseen; more would favour dense factors
 # With these, Radau needs dense factors, or iterates slowly on a matrix that lacks the sums.
 _DENSE_ROWS = Structure.DENSE, Structure.SPARSE_AND_SUMS
 
@@ -134,16 +135,25 @@ class SwitchingStepper(Stepper):
     def _choose(self, t: float, y: np.ndarray) -> None:
         """Settle which method begins, and whether another gets trials."""
         system, context, trials = self.system, self._context, self._trials
-        if (stiff := _MILD_STIFFNESS / (context.end - t)) > 0:
-            rock, norm = RockStepper(context), error_norm(system.space, y)
-            if rock.spectrum.estimate(State(system, t, y), norm, enough=stiff) < stiff:
-                self._current, self._other, trials.due_at = rock, self._radau, _FIRST_TRIAL
-                return
+        rock, state, norm = RockStepper(context), State(system, t, y), error_norm(system.space, y)
+
+        def is_milder_than(stiffness: float) -> bool:
+            radius = stiffness / (context.end - t)
+            return radius > 0 and rock.spectrum.estimate(state, norm, enough=radius) < radius
+
+        if is_milder_than(_MILD_STIFFNESS):
+            self._current, self._other, trials.due_at = rock, self._radau, _FIRST_TRIAL
+            return
         structure, trials.due_at = self._source.find_structure(t, y), _FIRST_COSTLY_TRIAL
+        if structure in (Structure.SPARSE, Structure.SPARSE_AND_SUMS):
+            return
+        self._other = RkcStepper(context)  # the others' iterations may yet prove slow
         if structure is Structure.DENSE:
-            self._current, self._other = RkcStepper(context), self._radau
-        elif structure is Structure.CIRCULANT:  # GMRES may yet prove slow
-            self._other = RkcStepper(context)
+            work = dense_run_work(len(y))
+            affordable = _USUAL_STEPS * RkcStepper.reach_of(int(work / _USUAL_STEPS))
+            if work > _FIRST_COSTLY_TRIAL or is_milder_than(affordable):
+                self._current, self._other = self._other, self._radau
+                trials.due_at = min(work, _FIRST_COSTLY_TRIAL)
 
     def _is_trial_due(self, state: State) -> bool:
         trials, work = self._trials, self._work

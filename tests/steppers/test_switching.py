@@ -41,13 +41,25 @@ def test_radau_stays_radau_and_an_implicit_option_selects_it(options):
     assert min(stats.steps_by_order) >= 5
 
 
-def test_radau_takes_over_where_rkc_would_crawl():
-    fun, exact = spectral(-(K**4))  # RKC alone takes a million calls
-    order = np.random.default_rng(0).permutation(N)  # so that the grid does not show
+def shuffled(fun, exact):
+    """So that the grid does not show."""
+    order = np.random.default_rng(0).permutation(N)
     back = np.argsort(order)
-    stats = run(lambda t, u: fun(t, u[back])[order], lambda t: exact(t)[order], 3)
+    return lambda t, u: fun(t, u[back])[order], lambda t: exact(t)[order]
+
+
+def test_radau_takes_over_where_rkc_would_crawl():
+    fun, exact = spectral(-0.5 * K**2)  # with the factor below, RKC alone takes 700,000 calls
+    stats = run(
+        *shuffled(lambda t, u: (1 + 4e5 * t**3) * fun(t, u), lambda t: exact(t + 1e5 * t**4)), 3
+    )
     assert stats.step_orders[0] == 2 and stats.step_orders[-1] >= 5
     assert stats.nfev < 30_000
+
+
+def test_dense_factors_begin_where_they_are_cheaper_than_rkc():
+    stats = run(*shuffled(*spectral(-(K**4))), 3)  # RKC alone takes a million calls
+    assert min(stats.steps_by_order) >= 5 and stats.nfev < 10 * N
 
 
 def test_a_tight_tolerance_takes_few_calls():

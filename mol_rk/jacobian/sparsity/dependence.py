@@ -125,10 +125,15 @@ class Experiment:
         self.response = self.change(slice(None))
         self._rounding = _ROUNDING * (np.abs(self.f) + np.abs(self.response) / length)
 
-    def with_background(self, background: np.ndarray) -> "Experiment":
-        """Return the same experiment, in which changes up to `background` do not count."""
+    def with_background(
+        self, background: np.ndarray, negligible: np.ndarray | float = 0.0
+    ) -> "Experiment":
+        """Return the same experiment, in which changes up to `background` do not count.
+
+        Those that are `negligible` count, but refute no pattern.
+        """
         other = copy(self)
-        other.background = background
+        other.background, other._rounding = background, self._rounding + negligible
         return other
 
     def strict(self) -> "Experiment":

@@ -1,5 +1,6 @@
 """The Jacobian's pattern from ``fun`` alone: finding it, extending it, and checking one."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from mol_rk.jacobian.sparsity.binary_coding import bisect
 from mol_rk.jacobian.sparsity.dense_rows import find_dense_rows, with_background
 from mol_rk.jacobian.sparsity.dependence import Experiment, Neighbourhood
 from mol_rk.jacobian.sparsity.diagonals import completed, pattern_of
+from mol_rk.jacobian.sparsity.group_testing import ONE_BY_ONE
+from mol_rk.jacobian.sparsity.remainder import STRONG, WEAK, Remainder
 from mol_rk.jacobian.sparsity.search import mirror_image, search
 from mol_rk.jacobian.sparsity.verification import TRIALS, check, gap_at_random
 from mol_rk.problem.probing import Function
@@ -28,14 +31,23 @@ _MOST_NEIGHBOURS = 400
 
 
 class Sparsity(NamedTuple):
-    """A pattern. In `dense_rows` it holds only the dominant entries, and the Jacobian has more."""
+    """A pattern. In `dense_rows` it holds only the dominant entries, and the Jacobian has more.
+
+    Those are a few sums, or with `has_remainder`, weak entries of any rank.
+    """
 
     pattern: ColouredPattern
     dense_rows: np.ndarray
+    has_remainder: bool = False
 
 
 def detect_pattern(
-    fun: Function, t: float, y: np.ndarray, typical: np.ndarray, times: Sequence[float] = ()
+    fun: Function,
+    t: float,
+    y: np.ndarray,
+    typical: np.ndarray,
+    times: Sequence[float] = (),
+    horizon: np.ndarray | float = math.inf,
 ) -> Sparsity | None:
     """Find where the Jacobian of `fun` has entries, at `y` and at states like it.
 
@@ -52,6 +64,8 @@ def detect_pattern(
         The size below which each component counts as zero.
     times : sequence of float
         Other times at which `fun` may be called, for entries that vanish at `t`.
+    horizon : ndarray or float
+        The span over each row's mass. Long rows may lose the entries that are weak on that scale.
 
     Returns
     -------
@@ -65,7 +79,7 @@ def detect_pattern(
         while (first := around.random(later.pop(0))) is None:
             if not later:
                 return None
-        known = _first_pattern(first.strict(), rng)
+        known = _first_pattern(first.strict(), rng, horizon)
         # At another time a lone entry may appear. At another state, branches show in many rows.
         unlike = [time for time in later if known and not first.responds_alike_at(time)]
         for time in unlike or [t]:
@@ -84,15 +98,20 @@ def reads_sums(fun: Function, t: float, y: np.ndarray, typical: np.ndarray) -> b
 
 
 def extend_pattern(
-    fun: Function, known: Sparsity, t: float, y: np.ndarray, typical: np.ndarray
+    fun: Function,
+    known: Sparsity,
+    t: float,
+    y: np.ndarray,
+    typical: np.ndarray,
+    horizon: np.ndarray | float = 0.0,
 ) -> Sparsity | None:
     """Add the entries that `known` misses close to `y`. Returns `known` itself if there are none.
 
     That answer takes about ten calls more than the pattern has colours. None means that the
-    Jacobian has become dense.
+    Jacobian has become dense, or that its remainder is no longer weak over the `horizon`.
     """
     with np.errstate(all="ignore"):
-        return _at_state(known, Neighbourhood(fun, t, y, typical), t)
+        return _at_state(known, Neighbourhood(fun, t, y, typical), t, horizon)
 
 
 def missing_entries(
@@ -117,18 +136,36 @@ def missing_entries(
         return None if gap is None else (int(gap.rows[0]), bisect(experiment, gap))
 
 
-def _first_pattern(experiment: Experiment, rng: np.random.Generator) -> Sparsity | None:
+def _first_pattern(
+    experiment: Experiment, rng: np.random.Generator, horizon: np.ndarray | float
+) -> Sparsity | None:
     """Return what shows in `experiment`, with the diagonals filled whose entries fade out."""
-    dense_rows = find_dense_rows(experiment, rng)
-    if dense_rows is None:
+    if (split := _dominant_part(experiment, rng, horizon)) is None:
         return None
+    experiment, dense_rows, has_remainder = split
     # A dense row keeps its diagonal entry, which may be stiff though the sum hides it.
-    diagonal = pattern_of(experiment.size, dense_rows, dense_rows)
-    found = search(with_background(experiment, dense_rows, rng), diagonal, rng)
+    found = search(experiment, pattern_of(experiment.size, dense_rows, dense_rows), rng)
     if found is None:
         return None
     filled = completed(found.pattern.matrix, found.weak) if found.weak.nnz else None
-    return Sparsity(found.pattern.changed_to(filled), dense_rows)
+    return Sparsity(found.pattern.changed_to(filled), dense_rows, has_remainder)
+
+
+def _dominant_part(
+    experiment: Experiment, rng: np.random.Generator, horizon: np.ndarray | float
+) -> tuple[Experiment, np.ndarray, bool] | None:
+    """Return an experiment in which no row is dense, the rows that are, and `has_remainder`."""
+    may_be_weak = experiment.size > ONE_BY_ONE and np.max(horizon) < math.inf
+    remainder = Remainder(experiment, rng) if may_be_weak else None
+    if remainder is not None and not remainder.rows.size:
+        return experiment, remainder.rows, False
+    rows = find_dense_rows(experiment, rng)
+    if remainder is not None and remainder.strength(horizon) < WEAK:
+        # Sums are better known as such, since they can be taken out of the differences exactly.
+        only_sums = rows is not None and np.isin(remainder.rows, rows).all()
+        if not only_sums:
+            return remainder.hidden(), remainder.rows, True
+    return None if rows is None else (with_background(experiment, rows, rng), rows, False)
 
 
 def _at_random_state(
@@ -138,7 +175,10 @@ def _at_random_state(
     experiment, old, rng = around.random(t), known.pattern.matrix, around.rng
     if experiment is None:
         return known
-    experiment = with_background(experiment, known.dense_rows, rng)
+    if known.has_remainder:
+        experiment = Remainder(experiment, rng).hidden()
+    else:
+        experiment = with_background(experiment, known.dense_rows, rng)
     if not thorough and not gap_at_random(experiment, old, TRIALS, rng):
         return known
     found = _extended(known, experiment, around)
@@ -151,15 +191,24 @@ def _at_random_state(
         lost = old > experiment.confirmed(found.pattern)
         if min(lost.nnz, pattern.nnz - old.nnz) > _BRANCH_SHARE * experiment.size:
             filled = _with_other_branches(pattern, around, t)
-    return Sparsity(found.pattern.changed_to(filled), found.dense_rows)
+    return found._replace(pattern=found.pattern.changed_to(filled))
 
 
-def _at_state(known: Sparsity, around: Neighbourhood, t: float) -> Sparsity | None:
+def _at_state(
+    known: Sparsity, around: Neighbourhood, t: float, horizon: np.ndarray | float = 0.0
+) -> Sparsity | None:
     """Add what shows at `y` itself, and what is likely to follow as the solution moves on."""
     experiment = around.beside(t) if known.dense_rows.size else around.at(t)
     if experiment is None:
         return known
-    found = _extended(known, with_background(experiment, known.dense_rows, around.rng), around)
+    if known.has_remainder:
+        remainder = Remainder(experiment, around.rng)
+        if remainder.strength(horizon) > STRONG:
+            return None
+        experiment = remainder.hidden()
+    else:
+        experiment = with_background(experiment, known.dense_rows, around.rng)
+    found = _extended(known, experiment, around)
     if found is None or found is known:
         return found
     old, pattern = known.pattern.matrix, found.pattern.matrix
@@ -167,7 +216,7 @@ def _at_state(known: Sparsity, around: Neighbourhood, t: float) -> Sparsity | No
     filled = completed(pattern, new)
     if filled is None and (mirrored := mirror_image(new, old)) is not None:
         filled = pattern + mirrored
-    return Sparsity(found.pattern.changed_to(filled), found.dense_rows)
+    return found._replace(pattern=found.pattern.changed_to(filled))
 
 
 def _extended(known: Sparsity, experiment: Experiment, around: Neighbourhood) -> Sparsity | None:
@@ -176,7 +225,7 @@ def _extended(known: Sparsity, experiment: Experiment, around: Neighbourhood) ->
     gap, prediction = check(experiment, known.pattern, rng)
     if gap is None:
         return known
-    dense_rows = find_dense_rows(experiment, rng)
+    dense_rows = known.dense_rows if known.has_remainder else find_dense_rows(experiment, rng)
     if dense_rows is None:
         return None
     if np.setdiff1d(dense_rows, known.dense_rows).size:  # a sum has been switched on
@@ -188,7 +237,7 @@ def _extended(known: Sparsity, experiment: Experiment, around: Neighbourhood) ->
     if found is None:
         return None
     grown = found.pattern.matrix.nnz > old.nnz
-    return Sparsity(found.pattern, known.dense_rows) if grown else known
+    return known._replace(pattern=found.pattern) if grown else known
 
 
 def _with_other_branches(pattern: sp.csr_array, around: Neighbourhood, t: float) -> sp.csr_array:

@@ -226,7 +226,7 @@ def _sources(
     system: System, own: JacobianSource, times: Sequence[float], transposed: bool
 ) -> Iterator[JacobianSource]:
     yield own if isinstance(own, Given) else _Refined(system, own)
-    if not isinstance(own, Discovered):
+    if not (isinstance(own, Discovered) and own.complete):  # it may have left out weak entries
         yield _Refined(system, Discovered(system.function, system.space.typical, times))
     if system.space.size <= DENSE_AT_MOST:
         yield _Refined(system, None)

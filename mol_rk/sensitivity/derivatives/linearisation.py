@@ -32,8 +32,10 @@ class Point(NamedTuple):
     def _parts(self) -> Iterator[Matrix]:
         yield from (self.y, self.resolution)
         for matrix in self.jac, self.jac_p:
-            is_sparse = isinstance(matrix, sp.csr_array)
-            yield from (matrix.data, matrix.indices, matrix.indptr) if is_sparse else (matrix,)
+            if isinstance(matrix, sp.csr_array):
+                yield from (matrix.data, matrix.indices, matrix.indptr)
+            else:
+                yield matrix
 
 
 class Linearisation:
