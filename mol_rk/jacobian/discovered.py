@@ -25,9 +25,9 @@ _SEARCH_FROM = 20
 # Where a convolution leaves no more than the given share of the Jacobian, dense factors beat a
 # matrix-free run only up to this size.
 _DENSE_BESIDE_CIRCULANT, _CLOSE_FIT = 300, 0.05
-# A remainder that has grown strong stays out through so many checks of the pattern, since Newton's
-# iteration often copes. With fewer, more runs pay for a search of thousands of calls.
-_MENDS_WITH_REMAINDER = 2
+# A remainder that has grown strong stays out for so many Jacobians, since Newton's iteration often
+# copes. With fewer, more runs pay for a search of thousands of calls.
+_JACOBIANS_WITH_REMAINDER = 100
 
 
 class Discovered(JacobianSource):
@@ -51,7 +51,7 @@ class Discovered(JacobianSource):
         self._function, self._typical, self._times = function, typical, times
         self._seeks_grid, self._horizon, self._searched = seeks_grid, horizon, False
         self._sparsity: Sparsity | None = None
-        self._mends = 0
+        self._jacobians = 0
         self._grid: Grid | None = None
         self._evaluate: Callable[..., Matrix] | None = None
 
@@ -84,6 +84,7 @@ class Discovered(JacobianSource):
             self._evaluate, DifferenceJacobian | SparsePartJacobian | DominantJacobian
         ):
             return self(t, y)
+        self._jacobians += 1
         f = self._function(t, y) if f is None else f
         return self._evaluate.forward(t, y, f, self._typical)
 
@@ -94,8 +95,7 @@ class Discovered(JacobianSource):
     def mend(self, t: float, y: np.ndarray) -> bool:
         if (known := self._sparsity) is None:
             return False
-        self._mends += 1
-        horizon = self._horizon if self._mends > _MENDS_WITH_REMAINDER else 0.0
+        horizon = self._horizon if self._jacobians > _JACOBIANS_WITH_REMAINDER else 0.0
         found = extend_pattern(self._function, known, t, y, self._typical, horizon)
         if found is None and known.has_remainder:
             self._horizon = 0.0

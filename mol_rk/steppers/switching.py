@@ -34,7 +34,7 @@ _FIRST_TRIAL, _WORTH_A_TRIAL = 300, 650
 # Radau may save the stages that stability adds to this many, and at least this share of the calls,
 # since waves and flows shorten the steps instead.
 _FEW_STAGES, _LEAST_SAVING = 6, 0.15
-_FIRST_COSTLY_TRIAL = 15_000  # of Radau where rows are dense, or of RKC on a stiff problem
+_FIRST_COSTLY_TRIAL = 15_000  # at the latest: of Radau on dense rows, or of RKC on a stiff problem
 _USUAL_STEPS = 100  # of RKC, by which its work is foreseen; more would favour dense factors
 # With these, Radau needs dense factors, or iterates slowly on a matrix that lacks the sums.
 _DENSE_ROWS = Structure.DENSE, Structure.SPARSE_AND_SUMS
@@ -136,24 +136,23 @@ class SwitchingStepper(Stepper):
         """Settle which method begins, and whether another gets trials."""
         system, context, trials = self.system, self._context, self._trials
         rock, state, norm = RockStepper(context), State(system, t, y), error_norm(system.space, y)
-
-        def is_milder_than(stiffness: float) -> bool:
-            radius = stiffness / (context.end - t)
-            return radius > 0 and rock.spectrum.estimate(state, norm, enough=radius) < radius
-
-        if is_milder_than(_MILD_STIFFNESS):
+        span = context.end - t
+        stiff = _MILD_STIFFNESS / span
+        if stiff > 0 and rock.spectrum.estimate(state, norm, enough=stiff) < stiff:
             self._current, self._other, trials.due_at = rock, self._radau, _FIRST_TRIAL
             return
-        structure, trials.due_at = self._source.find_structure(t, y), _FIRST_COSTLY_TRIAL
+        structure = self._source.find_structure(t, y)
         if structure in (Structure.SPARSE, Structure.SPARSE_AND_SUMS):
             return
-        self._other = RkcStepper(context)  # the others' iterations may yet prove slow
-        if structure is Structure.DENSE:
-            work = dense_run_work(len(y))
-            affordable = _USUAL_STEPS * RkcStepper.reach_of(int(work / _USUAL_STEPS))
-            if work > _FIRST_COSTLY_TRIAL or is_milder_than(affordable):
-                self._current, self._other = self._other, self._radau
-                trials.due_at = min(work, _FIRST_COSTLY_TRIAL)
+        # The other method is tried once the first has done the work of its whole run.
+        self._other, work = RkcStepper(context), math.inf
+        if span < math.inf:
+            reach = rock.spectrum.estimate(state, norm) * span / _USUAL_STEPS
+            work = _USUAL_STEPS * RkcStepper.stages_for(reach)
+        dense_work = dense_run_work(len(y))
+        if structure is Structure.DENSE and dense_work > min(work, _FIRST_COSTLY_TRIAL):
+            self._current, self._other, work = self._other, self._radau, dense_work
+        trials.due_at = min(work, _FIRST_COSTLY_TRIAL)
 
     def _is_trial_due(self, state: State) -> bool:
         trials, work = self._trials, self._work
