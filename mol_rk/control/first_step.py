@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import probe
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import probe
 from mol_rk.problem.system import System
 from mol_rk.steppers.base import State
 

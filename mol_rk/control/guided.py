@@ -4,9 +4,9 @@ import math
 
 from mol_rk.control.controller import shortest_step
 from mol_rk.control.projection import projection_for
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import RunFailure
 from mol_rk.problem.norm import error_norm, relative_norm
-from mol_rk.problem.probing import EPS
 from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper
 from mol_rk.steppers.interpolant import Step
 

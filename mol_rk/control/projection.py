@@ -9,10 +9,10 @@ import numpy as np
 from mol_rk.control.controller import shortest_step
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.problem.bounds import Bounds
+from mol_rk.problem.calls.probing import probe
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import RunFailure, StepFailure
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import probe
 from mol_rk.problem.system import System
 from mol_rk.steppers.base import Attempt, Failure, State, Stepper
 from mol_rk.steppers.interpolant import Basis, Step

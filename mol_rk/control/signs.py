@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import probe
 from mol_rk.problem.diagnostics import largest_component
 from mol_rk.problem.failures import RunFailure, StepFailure
-from mol_rk.problem.probing import probe
 from mol_rk.problem.system import System
 from mol_rk.steppers.base import Attempt, Failure
 

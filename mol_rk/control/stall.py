@@ -3,11 +3,11 @@
 import math
 
 from mol_rk.control.rounding import noise_in_a_step
+from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.diagnostics import largest_component, require_finite
 from mol_rk.problem.failures import DomainError, NotFinite, RunFailure, StepFailure
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.probing import EPS, probe
 from mol_rk.steppers.base import Attempt, Failure, State, Stepper
 
 # These trade the time that a doomed run wastes against the risk of ending one that would finish.

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from mol_rk.driver.options.options import Options
 from mol_rk.driver.time_loop import TimeLoop
+from mol_rk.problem.calls.terms import terms_of
 from mol_rk.problem.forms import varies
-from mol_rk.problem.matrices import as_sparse_array
-from mol_rk.problem.terms import terms_of
+from mol_rk.problem.matrix.matrices import as_sparse_array
 
 
 class SharedSetup:

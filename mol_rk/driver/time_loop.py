@@ -22,21 +22,21 @@ from mol_rk.jacobian.sources import JacobianSource
 from mol_rk.linalg.choice import SolverChoice, Workload
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.mass.frozen import FrozenMassChoice, Renewable
-from mol_rk.problem.bounded import at_projection
+from mol_rk.problem.calls.bounded import at_projection
+from mol_rk.problem.calls.probing import probe
+from mol_rk.problem.calls.shaped import flattened
+from mol_rk.problem.calls.terms import Inputs, terms_of, with_terms
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.distributed.system import build_distributed_system
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.problem.forms import varies
+from mol_rk.problem.matrix.varying_mass import first_value
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.probing import probe
-from mol_rk.problem.shaped import flattened
 from mol_rk.problem.space import Space
 from mol_rk.problem.system import Equations, System, build_system
-from mol_rk.problem.terms import Inputs, terms_of, with_terms
 from mol_rk.problem.transform import StateTransform
-from mol_rk.problem.varying_mass import first_value
 from mol_rk.steppers.base import State, Stepper, StepperContext
 from mol_rk.steppers.interpolant import Step
 

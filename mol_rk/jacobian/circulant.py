@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from mol_rk.problem.probing import Function, probe
+from mol_rk.problem.calls.probing import Function, probe
 
 Apply = Callable[[np.ndarray], np.ndarray]
 

@@ -10,15 +10,15 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.jacobian.differences.across_ranks import DifferencesAcrossRanks
 from mol_rk.jacobian.discovered import Discovered
 from mol_rk.jacobian.sources import JacobianSource
+from mol_rk.problem.calls.probing import EPS, probe
+from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.rows import local_rows, widened
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.failures import DOMAIN_ERRORS, as_failure
 from mol_rk.problem.forms import Semilinear, varies
-from mol_rk.problem.matrices import as_csr, finite
+from mol_rk.problem.matrix.matrices import as_csr, finite
 from mol_rk.problem.norm import error_norm
-from mol_rk.problem.probing import EPS, probe
-from mol_rk.problem.rhs import Function
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.system import Equations, System, bind
 

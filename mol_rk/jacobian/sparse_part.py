@@ -14,8 +14,8 @@ from mol_rk.jacobian.differences.coloured import DifferenceJacobian
 from mol_rk.jacobian.sparsity.binary_coding import LONG_COLUMN
 from mol_rk.jacobian.sparsity.dense_rows import FEW_ROWS, MOST_RANK
 from mol_rk.jacobian.sparsity.dependence import Experiment, Neighbourhood
-from mol_rk.problem.matrices import Matrix
-from mol_rk.problem.probing import Function, probe
+from mol_rk.problem.calls.probing import Function, probe
+from mol_rk.problem.matrix.matrices import Matrix
 
 # A sum counts if it is at least this share of the strongest. Less would count rounding as a sum.
 _WEAKEST_SUM = 1e-5

@@ -9,8 +9,8 @@ import numpy as np
 
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.passes import Passes
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -25,7 +25,7 @@ from mol_rk.linalg.structure import LANE_BYTES_PER_ENTRY, has_chains, is_elongat
 from mol_rk.linalg.user import LinearSolver, UserSolver
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.space import DistributedSpace
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.system import System
 
 NAMES = ("auto", "dense", "band", "lu", "cholmod", "amg", "krylov", "petsc")

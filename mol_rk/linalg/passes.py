@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.matrices import Matrix
 
 
 class Passes:

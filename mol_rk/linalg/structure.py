@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.matrices import row_indices
 
 # On a symmetric pattern this halves the fill of SciPy's default, as long as pivots stay diagonal.
 SYMMETRIC_ORDERING: dict[str, Any] = {

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.problem.forms import varies
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
 
 
 def transposed(matrix: Matrix) -> Matrix:

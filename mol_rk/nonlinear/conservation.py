@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.calls.probing import EPS
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.system import System
 
 _MOST_SPECIES = 16  # in the layouts that are tried; more would slow each scan down

@@ -18,7 +18,7 @@ from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.nonlinear.jacobian.reuse import ReusePolicy
 from mol_rk.problem.failures import StepFailure
-from mol_rk.problem.matrices import Matrix, equal_matrices, first_nonfinite
+from mol_rk.problem.matrix.matrices import Matrix, equal_matrices, first_nonfinite
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mol_rk.nonlinear.acceleration import Aitken, Anderson
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import StepFailure
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.stats import Stats
 
 # A remembered rate is raised to this power at each solve, as in RADAU5. Nearer to 1, more solves

@@ -23,10 +23,10 @@ from mol_rk.nonlinear.mass.residual import (
 )
 from mol_rk.nonlinear.newton import Newton, NewtonReport
 from mol_rk.nonlinear.tuning import StageTuning, TuningTable
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, NotFinite, StepFailure
 from mol_rk.problem.norm import Norm, error_norm
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.system import System
 
 # Newton's errors add up over the steps, so step k may leave `_BUDGET / k` of the tolerance, and

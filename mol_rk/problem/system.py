@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from mol_rk.problem.bounded import function_for
+from mol_rk.problem.calls.bounded import function_for
+from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.forms import Linear, LinearTerms, Semilinear, spread, varies
-from mol_rk.problem.mass import Mass, as_mass
-from mol_rk.problem.matrices import Matrix, as_matrix, finite
-from mol_rk.problem.ranges import threads_for
-from mol_rk.problem.rhs import Function
-from mol_rk.problem.row_blocks import RowBlocks
+from mol_rk.problem.matrix.mass import Mass, as_mass
+from mol_rk.problem.matrix.matrices import Matrix, as_matrix, finite
+from mol_rk.problem.matrix.varying_mass import VaryingMass
+from mol_rk.problem.parallel.ranges import threads_for
+from mol_rk.problem.parallel.row_blocks import RowBlocks
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.transform import StateTransform
-from mol_rk.problem.varying_mass import VaryingMass
 
 JACOBIAN_OPTIONS = "jac", "jac_sparsity", "lband", "uband"
 

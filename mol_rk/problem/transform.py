@@ -7,7 +7,7 @@ import numpy as np
 
 from mol_rk.problem.bounds import Bounds
 from mol_rk.problem.failures import WrongShape
-from mol_rk.problem.matrices import numbers_in
+from mol_rk.problem.matrix.matrices import numbers_in
 
 
 class StateTransform:

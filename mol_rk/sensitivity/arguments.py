@@ -11,8 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.driver.options.numbers import real_array
 from mol_rk.driver.options.options import Options, check_options
 from mol_rk.driver.options.times import check_t_eval
+from mol_rk.problem.calls.shaped import on_vectors
 from mol_rk.problem.forms import varies
-from mol_rk.problem.shaped import on_vectors
 
 _METHODS = "auto", "radau", "radau5", "radau9", "radau13"
 # The options of `solve_ivp` that derivatives cannot follow, with what to do instead.

@@ -7,7 +7,7 @@ import numpy as np
 
 from mol_rk.driver.result import Result
 from mol_rk.problem.failures import RunFailure
-from mol_rk.problem.matrices import numbers_in
+from mol_rk.problem.matrix.matrices import numbers_in
 
 
 class Loss:

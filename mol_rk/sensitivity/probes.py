@@ -16,8 +16,8 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.nonlinear.mass.consistent_start import fastest_rate
 from mol_rk.problem.failures import StepFailure
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.problem.space import Space
 from mol_rk.sensitivity.arguments import Arguments

@@ -17,10 +17,10 @@ from mol_rk.nonlinear.acceleration import Aitken, Anderson
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.nonlinear.mass.consistent_start import SOLVE_RTOL, fastest_rate
 from mol_rk.nonlinear.newton import Newton
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import StepFailure
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.system import System
 from mol_rk.steppers.base import stage_array
 

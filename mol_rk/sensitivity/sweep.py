@@ -8,8 +8,8 @@ import numpy as np
 
 from mol_rk.control.controller import shortest_step
 from mol_rk.driver.stop_times import StopTimes
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
-from mol_rk.problem.probing import EPS
 from mol_rk.sensitivity.arguments import Arguments
 from mol_rk.sensitivity.backward import AdjointStepper
 from mol_rk.sensitivity.column import radau

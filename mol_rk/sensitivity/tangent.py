@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mol_rk.control.controller import shortest_step
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.problem.norm import Norm, error_norm
-from mol_rk.problem.probing import EPS
 from mol_rk.sensitivity.column import Column, radau
 from mol_rk.sensitivity.derivatives.linearisation import Linearisation, Point
 from mol_rk.sensitivity.stages import LinearStages

@@ -15,11 +15,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DOMAIN_ERRORS, StepFailure, as_failure
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.system import System
 from mol_rk.steppers.base import Request, State, stage_times
 from mol_rk.tableaux.order import stage_order

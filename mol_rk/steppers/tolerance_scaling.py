@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.probing import EPS
 
 _GLOBAL_ERROR = 1.5  # in tolerances, the aim for the sum; a lower one costs steps
 _LEAST_SHARE = 1e-3  # below this, a first-order method would run for hours

@@ -14,7 +14,7 @@ from mol_rk.linalg.amg.hierarchy import Hierarchy
 from mol_rk.linalg.amg.parts.domain import Domain
 from mol_rk.linalg.amg.species import Species, find_species
 from mol_rk.linalg.amg.symmetry import symmetrising_weights
-from mol_rk.problem.matrices import as_csr
+from mol_rk.problem.matrix.matrices import as_csr
 from pde_examples.gallery import PROBLEMS
 from pde_examples.gallery.grid import grid
 from tests.linalg.awkward import AWKWARD

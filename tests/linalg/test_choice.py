@@ -12,8 +12,8 @@ from scipy.sparse.linalg import aslinearoperator, splu
 import mol_rk
 from mol_rk.linalg.choice import SolverChoice, Workload
 from mol_rk.linalg.structure import SYMMETRIC_ORDERING, forecast_fill, is_narrow
-from mol_rk.problem.mass import as_mass
-from mol_rk.problem.matrices import as_csr
+from mol_rk.problem.matrix.mass import as_mass
+from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from pde_examples.gallery.grid import grid

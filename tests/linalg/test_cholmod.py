@@ -10,8 +10,8 @@ from scipy.sparse.linalg import aslinearoperator, spsolve
 from mol_rk.linalg.base import SingularShift, UnsuitableSolver
 from mol_rk.linalg.direct import cholmod
 from mol_rk.linalg.direct.cholmod import CholmodSolver, available
-from mol_rk.problem.mass import as_mass
-from mol_rk.problem.matrices import as_csr
+from mol_rk.problem.matrix.mass import as_mass
+from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from tests.linalg.norms import unit_norm

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from mol_rk.linalg.mass_solver import MassSolver
-from mol_rk.problem.mass import as_mass
+from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.space import Space
 
 

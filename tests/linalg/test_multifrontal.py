@@ -12,7 +12,7 @@ from mol_rk.linalg.multifrontal import factor, solver
 from mol_rk.linalg.multifrontal.factor import MatrixFactor
 from mol_rk.linalg.multifrontal.tree import Ordering, assembly_tree
 from mol_rk.linalg.structure import SYMMETRIC_ORDERING, inverse_permutation
-from mol_rk.problem.matrices import as_csr
+from mol_rk.problem.matrix.matrices import as_csr
 from pde_examples.gallery.grid import faces, grid
 from tests.linalg.awkward import AWKWARD
 from tests.linalg.norms import unit_norm

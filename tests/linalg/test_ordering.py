@@ -10,7 +10,7 @@ from mol_rk.linalg import ordering
 from mol_rk.linalg.multifrontal import tree
 from mol_rk.linalg.multifrontal.dissection import dissection_places
 from mol_rk.linalg.structure import SYMMETRIC_ORDERING
-from mol_rk.problem.matrices import as_csr
+from mol_rk.problem.matrix.matrices import as_csr
 from tests.driver.setups import in_tolerances, laplacian
 
 

@@ -18,8 +18,8 @@ from mol_rk.linalg.multifrontal.solver import MultifrontalSolver
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.simd.direct import LaneLuSolver
 from mol_rk.nonlinear.jacobian.scaling import with_factors
-from mol_rk.problem.mass import as_mass
-from mol_rk.problem.matrices import as_csr
+from mol_rk.problem.matrix.mass import as_mass
+from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.steppers.firk.scheme import scheme_of

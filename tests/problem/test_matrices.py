@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.linalg import expm
 
 import mol_rk
-from mol_rk.problem.copier import CsrCopier
-from mol_rk.problem.matrices import as_csr
+from mol_rk.problem.matrix.copier import CsrCopier
+from mol_rk.problem.matrix.matrices import as_csr
 
 DENSE = np.array([[-2.0, 1, 0], [0, -3, 1], [1, 0, -4]])
 FORMATS = "bsr", "coo", "csc", "csr", "dia", "dok", "lil"

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mol_rk.driver.options.numbers import real_array
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.transform import StateTransform, subscript
 
 Tolerance = float | np.ndarray

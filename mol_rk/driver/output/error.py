@@ -12,10 +12,10 @@ from mol_rk.driver.options.options import Options
 from mol_rk.driver.output.samples import Output
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.linalg.base import UnsuitableSolver
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import DomainError, RunFailure
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.notices import MUTED, warn_user
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.stats import Stats
 from mol_rk.steppers.interpolant import Step
 from mol_rk.steppers.refinement import refinement

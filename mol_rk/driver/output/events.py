@@ -15,7 +15,7 @@ from mol_rk.driver.output.roots import (
     root,
     sign,
 )
-from mol_rk.problem.matrices import numbers_in
+from mol_rk.problem.matrix.matrices import numbers_in
 from mol_rk.problem.notices import warn_user
 from mol_rk.problem.transform import StateTransform
 from mol_rk.steppers.interpolant import Step

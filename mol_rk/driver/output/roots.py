@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from mol_rk.problem.probing import EPS
+from mol_rk.problem.calls.probing import EPS
 
 Scalar = Callable[[float], float]
 Samples = tuple[list[float], list[float]]  # times in order, and the values there

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.jacobian.check.claimed import ClaimedJacobian
 from mol_rk.jacobian.check.report import JacobianReport, WrongEntry
 from mol_rk.jacobian.check.slopes import Verdict, judge, scale_at_zero
-from mol_rk.problem.probing import slope_along
-from mol_rk.problem.shaped import on_vectors
+from mol_rk.problem.calls.probing import slope_along
+from mol_rk.problem.calls.shaped import on_vectors
 from mol_rk.problem.transform import subscript
 
 _HIDDEN = 2.0**10  # how far a constant that `fun` adds to an unknown may exceed the state

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mol_rk.problem.probing import EPS, Function, probe, slope_along
+from mol_rk.problem.calls.probing import EPS, Function, probe, slope_along
 
 # Relative steps: those that are always tried, and those tried only on rows that still seem wrong.
 _STEPS = (2.0**-10, 2.0**-17, 2.0**-24)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mol_rk.problem.probing import (
+from mol_rk.problem.calls.probing import (
     GROWTH,
     Function,
     growth_rounds,

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from mol_rk.jacobian.differences.groups import ColouredEntries, Response
 from mol_rk.jacobian.differences.increments import least_sizes, power_of_two
-from mol_rk.problem.matrices import row_indices
-from mol_rk.problem.probing import EPS
+from mol_rk.problem.calls.probing import EPS
+from mol_rk.problem.matrix.matrices import row_indices
 
 _STEP = 2.0**-26  # of the component; the square root of EPS balances rounding and truncation
 # A small component beside large terms gets a longer step, which leaves its diagonal entry the

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mol_rk.problem.probing import EPS, GROWTH, growth_rounds, state_scale
+from mol_rk.problem.calls.probing import EPS, GROWTH, growth_rounds, state_scale
 
 _OWN_STEP = 2.0**-17  # of the component; EPS^(1/3) balances rounding and truncation
 _LEAST_STEP = 2.0**-36  # of the typical size: below atol for any rtol above 1e-11

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.jacobian.colouring import ColouredPattern
-from mol_rk.problem.probing import GROWTH, NO_SCALE, Function, probe
+from mol_rk.problem.calls.probing import GROWTH, NO_SCALE, Function, probe
 
 # A change below this share of a row's terms may be rounding, and does not refute a pattern.
 _ROUNDING = 1e-12

@@ -16,7 +16,7 @@ from mol_rk.jacobian.sparsity.group_testing import ONE_BY_ONE
 from mol_rk.jacobian.sparsity.remainder import STRONG, WEAK, Remainder
 from mol_rk.jacobian.sparsity.search import mirror_image, search
 from mol_rk.jacobian.sparsity.verification import TRIALS, check, gap_at_random
-from mol_rk.problem.probing import Function
+from mol_rk.problem.calls.probing import Function
 
 # The calls that the check of a user's pattern may take.
 _CHECK_CALLS = 30

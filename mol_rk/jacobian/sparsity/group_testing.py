@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mol_rk.jacobian.colouring import ColouredPattern
 from mol_rk.jacobian.sparsity.dependence import Experiment
 from mol_rk.jacobian.sparsity.diagonals import pattern_of
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.matrices import row_indices
 
 # Up to this many unknowns, a call for each column costs no more.
 ONE_BY_ONE = 256

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from mol_rk.jacobian.colouring import ColouredPattern
 from mol_rk.jacobian.sparsity.dependence import Experiment
-from mol_rk.problem.probing import EPS
+from mol_rk.problem.calls.probing import EPS
 
 # The step of the linear prediction, relative to each unknown. It balances curvature and rounding.
 _STEP = 2.0**-22

@@ -16,8 +16,8 @@ from mol_rk.linalg.base import NEWTON_RTOL, SolverBreakdown, SolverCosts
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.simd.solver import LaneSolver
 from mol_rk.linalg.simd.vectors import LANES, SLOTS
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

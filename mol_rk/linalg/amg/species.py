@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.matrices import row_indices
 
 _MOST_SPECIES = 24  # inverting a point's block costs the cube of their number
 _LONGEST_CHAIN = 5  # of reactions between two species; a longer one suggests a line of the grid

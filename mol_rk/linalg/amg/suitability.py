@@ -3,7 +3,7 @@
 import numpy as np
 
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.matrices import row_indices
 
 _SAMPLED_ROWS = 200  # enough to estimate a share, at a cost that does not grow with the mesh
 # A row's couplings, over its diagonal. Diffusion has 1, its fourth-order stencil 1.13, and the

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.matrices import row_indices
 
 # The range of the weights: a smaller one gains nothing, and a larger one is lost in rounding.
 _LEAST_SPREAD, _MOST_SPREAD = np.log(2.0), np.log(1e14)

@@ -23,8 +23,8 @@ from mol_rk.linalg.krylov.gmres import gmres
 from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import forecast_fill
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix, as_csr, row_indices
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix, as_csr, row_indices
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mol_rk.linalg.base import SingularShift
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 
 GENERAL = (lapack.dgetrf, lapack.dgetrs), (lapack.zgetrf, lapack.zgetrs)

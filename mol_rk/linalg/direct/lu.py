@@ -12,8 +12,8 @@ from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.ordering import SymmetricOrdering
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import forecast_fill
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

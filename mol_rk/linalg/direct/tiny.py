@@ -9,7 +9,7 @@ from mol_rk.linalg.base import Accelerator
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.direct.dense import DenseSolver
 from mol_rk.linalg.direct.lapack import GENERAL, factored, row_scale
-from mol_rk.problem.mass import Mass
+from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -11,8 +11,8 @@ from mol_rk.jacobian.discovered import MatrixFree
 from mol_rk.linalg.base import NEWTON_RTOL, ShiftedSolver, SolverBreakdown, SolverCosts
 from mol_rk.linalg.krylov.gmres import gmres
 from mol_rk.problem.forms import varies
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -17,7 +17,7 @@ from mol_rk.linalg.multifrontal.panels import SUBSTITUTE, WIDTH, store_panel, su
 from mol_rk.linalg.multifrontal.tree import AssemblyTree, Ordering, assembly_tree
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import LANES, item, lane_array, load_from, splat, store_from
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.matrices import row_indices
 
 # The room for delayed pivots, as a multiple of what is needed without them. It is doubled on
 # demand. Beyond the second number the ordering has lost its use, and SuperLU's own does better.

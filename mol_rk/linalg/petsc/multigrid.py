@@ -11,8 +11,8 @@ from mol_rk.linalg.petsc.symmetry import weights_across_ranks
 from mol_rk.linalg.structure import inverse_permutation
 from mol_rk.problem.distributed.matrix import DistributedMatrix, rotated
 from mol_rk.problem.distributed.space import DistributedSpace
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix, row_indices
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix, row_indices
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mol_rk.linalg.petsc.options import PREFIX, default_options
 from mol_rk.problem.distributed.libraries import lent, load_petsc
 from mol_rk.problem.distributed.matrix import VectorMap, assemble
-from mol_rk.problem.mass import Mass
+from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.space import Space
 
 

@@ -21,8 +21,8 @@ from mol_rk.linalg.petsc.reuse import PreconditionerReuse
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.space import DistributedSpace
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix, as_csr
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix, as_csr
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -6,8 +6,8 @@ from mol_rk.linalg.index_range import MOST_ENTRIES
 from mol_rk.linalg.jit import jit_enabled
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.matrix import DistributedMatrix
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.problem.space import Space
 
 _ROOM_FOR_FILL = 4  # of a coarse level, in entries of the finest

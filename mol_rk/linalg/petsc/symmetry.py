@@ -8,7 +8,7 @@ from mol_rk.linalg.amg.symmetry import are_useful, log_ratios, misfits, summed_a
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.matrix import from_mat, to_mat
 from mol_rk.problem.distributed.ranks import Ranks
-from mol_rk.problem.matrices import row_indices
+from mol_rk.problem.matrix.matrices import row_indices
 
 _MOST_LINKS = 10**6  # that every rank gathers; only scattered unknowns come near it
 

@@ -14,8 +14,8 @@ from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.solver import LaneSolver
 from mol_rk.linalg.simd.vectors import lane_array
 from mol_rk.linalg.structure import LANE_BYTES_PER_ENTRY, inverse_permutation, narrowest_band
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -12,9 +12,9 @@ from mol_rk.linalg.simd import transfer
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.passes import CompiledPasses
 from mol_rk.linalg.simd.vectors import LANES, SLOTS, lane_array
-from mol_rk.problem.mass import Mass
+from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.ranges import PASS_WORK, for_each, row_ranges, threads_for
+from mol_rk.problem.parallel.ranges import PASS_WORK, for_each, row_ranges, threads_for
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 

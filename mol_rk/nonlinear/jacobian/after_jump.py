@@ -3,7 +3,7 @@
 import numpy as np
 
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
-from mol_rk.problem.probing import probe
+from mol_rk.problem.calls.probing import probe
 from mol_rk.problem.system import System
 
 # The move is so much of each component plus so much of its `atol`. Larger ones meet more of the

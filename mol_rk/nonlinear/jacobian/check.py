@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mol_rk.jacobian.sources import JacobianSource
+from mol_rk.problem.calls.probing import probe
 from mol_rk.problem.diagnostics import largest_component
 from mol_rk.problem.failures import StepFailure
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import probe
 from mol_rk.problem.system import System
 
 _INCREMENT = 1e-6  # of each component; it trades the rounding of `fun` against its curvature

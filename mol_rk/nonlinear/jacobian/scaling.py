@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from mol_rk.linalg.coupling import Coupling
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.calls.probing import probe
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import probe
 from mol_rk.problem.system import System
 
 # Scaling is considered where Newton is this slow, and begins where a multiple of J that is this

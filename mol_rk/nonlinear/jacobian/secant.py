@@ -3,7 +3,7 @@
 import numpy as np
 
 from mol_rk.linalg.passes import Passes
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.matrices import Matrix
 
 # A row has stalled if the Jacobian has misjudged its change by so many times that change. One that
 # is ten times too large does so by nine. A lower number calls for more checks, which cost calls.

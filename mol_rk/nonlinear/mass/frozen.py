@@ -18,11 +18,11 @@ from mol_rk.linalg.base import Accelerator, ShiftedSolver, SolverCosts
 from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.mass_solver import MassSolver
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import Matrix
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
+from mol_rk.problem.matrix.varying_mass import VaryingMass
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
-from mol_rk.problem.varying_mass import VaryingMass
 
 # The solvers that are worth keeping, and that need no symmetry, with the share of a row of M by
 # which D R may miss it. A larger share keeps a coarsening for longer, and slows Newton's iteration.

@@ -13,10 +13,10 @@ from mol_rk.nonlinear.mass.consistent_start import (
     SOLVE_RTOL,
     fastest_rate,
 )
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.problem.norm import error_norm
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.system import System
 
 _OFFSET = 1e-3  # of each component, to a second state at which no entry vanishes by accident

@@ -8,7 +8,7 @@ from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.jacobian.check import OverstatedStiffness
 from mol_rk.problem.diagnostics import largest_component
-from mol_rk.problem.mass import Mass
+from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.rows import diagonal_rows, local_rows
 from mol_rk.problem.distributed.space import DistributedSpace
-from mol_rk.problem.mass import Mass
-from mol_rk.problem.matrices import finite, row_indices
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import finite, row_indices
 
 
 class DistributedMass(Mass):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.ranks import Ranks
 from mol_rk.problem.distributed.space import DistributedSpace
-from mol_rk.problem.matrices import first_nonfinite
+from mol_rk.problem.matrix.matrices import first_nonfinite
 
 
 def assemble(rows: sp.csr_array, comm: Any, width: int | None = None) -> Any:

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.failures import WrongShape
-from mol_rk.problem.matrices import as_csr, numeric_array
+from mol_rk.problem.matrix.matrices import as_csr, numeric_array
 
 
 def local_rows(

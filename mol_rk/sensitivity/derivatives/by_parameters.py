@@ -8,12 +8,12 @@ import scipy.sparse as sp
 
 from mol_rk.jacobian.colouring import canonical_pattern
 from mol_rk.jacobian.sparsity.detection import detect_pattern
-from mol_rk.problem.copier import CsrCopier
+from mol_rk.problem.calls.probing import EPS, probe
+from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.failures import DOMAIN_ERRORS, WrongShape, as_failure
 from mol_rk.problem.forms import varies
-from mol_rk.problem.matrices import Matrix, numeric_array
-from mol_rk.problem.probing import EPS, probe
-from mol_rk.problem.rhs import Function
+from mol_rk.problem.matrix.copier import CsrCopier
+from mol_rk.problem.matrix.matrices import Matrix, numeric_array
 from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.by_state import (
     disagreement,

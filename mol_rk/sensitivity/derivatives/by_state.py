@@ -13,9 +13,9 @@ from mol_rk.jacobian.differences.increments import least_sizes
 from mol_rk.jacobian.discovered import Discovered
 from mol_rk.jacobian.sources import Given, JacobianSource, Structure
 from mol_rk.jacobian.sparsity.group_testing import DENSE_AT_MOST
+from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.failures import RunFailure, StepFailure
-from mol_rk.problem.matrices import Matrix, as_csr
-from mol_rk.problem.probing import EPS, probe
+from mol_rk.problem.matrix.matrices import Matrix, as_csr
 from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.differences import Differences, Ladder
 from mol_rk.sensitivity.derivatives.verification import Claim, refuted_row

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 
 from mol_rk.jacobian.colouring import colour_columns
 from mol_rk.jacobian.differences.increments import power_of_two
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import NotFinite
-from mol_rk.problem.matrices import row_indices
-from mol_rk.problem.probing import EPS
+from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.sensitivity.derivatives.verification import Change
 
 _RUNG = 2.0**6  # a larger ratio takes fewer calls, and stops further from the best step

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import RunFailure
-from mol_rk.problem.probing import EPS
 from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.by_state import sizes_of
 from mol_rk.steppers.interpolant import Step

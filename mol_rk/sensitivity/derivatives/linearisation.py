@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.problem.failures import NotFinite
-from mol_rk.problem.matrices import Matrix, equal_matrices, first_nonfinite
+from mol_rk.problem.matrix.matrices import Matrix, equal_matrices, first_nonfinite
 from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.by_parameters import ParameterJacobian
 from mol_rk.sensitivity.derivatives.by_state import StateJacobian

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mol_rk.problem.probing import EPS
+from mol_rk.problem.calls.probing import EPS
 
 # Of the direction. The first is long, so that weak terms show beside strong ones that round. Rows
 # that are too curved for it are measured again with the others.

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import EPS
 from mol_rk.steppers.base import State, StepperContext
 from mol_rk.steppers.explicit.base import StabilisedStepper
 from mol_rk.steppers.interpolant import Step

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.probing import EPS, probe
 from mol_rk.problem.system import System
 from mol_rk.steppers.base import State
 

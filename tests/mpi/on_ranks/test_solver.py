@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, spsolve
 import mol_rk
 from mol_rk.linalg.petsc.preconditioner import Preconditioner
 from mol_rk.linalg.petsc.solver import PetscSolver
-from mol_rk.problem.mass import Mass
+from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from pde_examples.mpi.cube import Cube

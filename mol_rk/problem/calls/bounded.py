@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mol_rk.problem.bounds import Bounds
-from mol_rk.problem.rhs import Function
+from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.transform import StateTransform
 

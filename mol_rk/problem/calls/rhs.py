@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from mol_rk.problem.calls.probing import probe
 from mol_rk.problem.failures import DOMAIN_ERRORS, as_failure
-from mol_rk.problem.matrices import numbers_in
+from mol_rk.problem.matrix.matrices import numbers_in
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.probing import probe
-from mol_rk.problem.ranges import row_ranges
+from mol_rk.problem.parallel.ranges import row_ranges
+from mol_rk.problem.parallel.threads import side_by_side
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
-from mol_rk.problem.threads import side_by_side
 from mol_rk.problem.transform import StateTransform, subscript
 
 _REAL = np.dtype(float)

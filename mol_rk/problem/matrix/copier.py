@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.matrices import as_csr, as_sparse_array
+from mol_rk.problem.matrix.matrices import as_csr, as_sparse_array
 
 
 class CsrCopier:

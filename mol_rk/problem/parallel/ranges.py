@@ -5,8 +5,8 @@ from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
+from mol_rk.problem.parallel.threads import side_by_side, usable_cores
 from mol_rk.problem.space import Space
-from mol_rk.problem.threads import side_by_side, usable_cores
 
 S = TypeVar("S")
 T = TypeVar("T")

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.problem.forms import expand_diagonal
-from mol_rk.problem.matrices import as_csr, as_matrix, finite, numeric_array, row_indices
+from mol_rk.problem.matrix.matrices import as_csr, as_matrix, finite, numeric_array, row_indices
 
 
 class Mass:

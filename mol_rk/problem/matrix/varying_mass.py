@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from mol_rk.problem.failures import DOMAIN_ERRORS, DomainError, NotFinite, as_failure
 from mol_rk.problem.forms import spread
-from mol_rk.problem.mass import Mass, mass_matrix
-from mol_rk.problem.matrices import equal_matrices, first_nonfinite
+from mol_rk.problem.matrix.mass import Mass, mass_matrix
+from mol_rk.problem.matrix.matrices import equal_matrices, first_nonfinite
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.transform import StateTransform
 

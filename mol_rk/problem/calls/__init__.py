@@ -1,0 +1,1 @@
+"""The user's functions as the solver calls them."""

@@ -1,0 +1,1 @@
+"""The user's matrices, checked and copied: Jacobians and the mass."""

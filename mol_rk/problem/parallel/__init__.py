@@ -1,0 +1,1 @@
+"""Threads, and the ranges of rows that they share out."""
