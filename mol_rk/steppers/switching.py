@@ -167,7 +167,8 @@ class SwitchingStepper(Stepper):
         # An explicit method has the lower order, so its steps would be no longer than Radau's.
         if isinstance(other, StabilisedStepper) and other.calls_for(h) > trials.rate * h:
             return False
-        if work < _FIRST_COSTLY_TRIAL and self._has_dense_rows(state):
+        is_early = isinstance(current, RockStepper) and work < _FIRST_COSTLY_TRIAL
+        if is_early and self._has_dense_rows(state):
             trials.due_at = _FIRST_COSTLY_TRIAL
             return False
         return True

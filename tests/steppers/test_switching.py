@@ -62,6 +62,12 @@ def test_dense_factors_begin_where_they_are_cheaper_than_rkc():
     assert min(stats.steps_by_order) >= 5 and stats.nfev < 10 * N
 
 
+def test_dense_factors_are_tried_once_rkc_has_done_their_work():
+    stats = run(*shuffled(*spectral(-0.5 * K**2)), 3, tol=1e-6)
+    assert stats.step_orders[0] == 2 and stats.step_orders[-1] >= 5
+    assert stats.nfev < 12_000  # the work foreseen for dense factors is 8,300 calls
+
+
 def test_a_tight_tolerance_takes_few_calls():
     stats = run(*spectral(-0.01 * K**2), 3, tol=1e-9)  # RKC alone takes 100,000 calls
     assert stats.step_orders[0] == 4 and stats.nfev < 6000
