@@ -19,6 +19,9 @@ _GROWTH_AT_REST = 10  # a larger one crosses a long rest sooner, and is likelier
 # A state is still if a step moves it by less than the first number of tolerances, and stirs if a
 # later one moves it by the second. Higher ones let rounding carry it further before that is seen.
 _STILL, _STIRS = 1e-4, 1e-3
+# A step that moves the state by less than the first number of tolerances meets no nonlinearity, so
+# a Newton rate above the second may be rounding. A wider net spends calls on looking for a rest.
+_LINEAR_MOVE, _SLOW_RATE = 0.1, 0.2
 
 
 class AdaptiveSteps:
@@ -81,18 +84,20 @@ class AdaptiveSteps:
                 raise monitor.collapse(attempt, state, norm)
         self.order = stepper.order
         state, self._h = stepper.accept(attempt), decision.h
-        if failed or self._is_still or attempt.error < _STILL:
-            self._look_for_rest(attempt, t_stop, failed)
+        is_held = decision.h <= h and attempt.newton.nonlinear_rate > _SLOW_RATE
+        if failed or is_held or self._is_still or attempt.error < _STILL:
+            self._look_for_rest(attempt, t_stop, failed, is_held)
         monitor.succeeded(attempt, t_stop)
         return attempt.step, state
 
-    def _look_for_rest(self, attempt: Attempt, t_stop: float, failed: bool) -> None:
-        """In long steps at rest, rounding fails Newton's iteration or makes the state drift."""
+    def _look_for_rest(self, attempt: Attempt, t_stop: float, failed: bool, is_held: bool) -> None:
+        """In long steps at rest, rounding fails or slows Newton, or makes the state drift."""
         step, end, norm = attempt.step, attempt.end, attempt.norm
         moved = norm(step.y_end - step.y_start)
         stirs = self._is_still and moved >= _STIRS
         self._is_still = moved < (_STIRS if self._is_still else _STILL)
-        if (failed or stirs) and end.t < t_stop and moved < 1:
+        is_suspect = failed or stirs or (is_held and moved < _LINEAR_MOVE)
+        if is_suspect and end.t < t_stop and moved < 1:
             self._noise_at_rest = noise_at_rest(self._stepper, end, t_stop - end.t, norm)
 
     def _rest(self, state: State, t_stop: float) -> Step | None:

@@ -30,6 +30,16 @@ def test_a_steady_state_with_a_singular_jacobian(setup, with_jac):
     assert in_tolerances(sol.y_last, 0.25) < 0.2
 
 
+@pytest.mark.parametrize("points", range(29, 34))
+def test_a_rest_is_found_where_rounding_only_slows_the_iteration(points):
+    A, (x, y) = grid(points, 2, "neumann")
+    sol = mol_rk.solve_ivp(
+        lambda t, u: A @ u, (0, 1e13), x * y, "sdirk4", jac=A, linear_solver="amg"
+    )
+    assert sol.success and sol.stats.steps < 60
+    assert in_tolerances(sol.y_last, 0.25) < 0.2
+
+
 def test_a_state_at_rest_moves_again_when_a_source_begins():
     A, (x, y) = grid(32, 2, "neumann")
 
