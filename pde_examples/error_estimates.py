@@ -13,6 +13,7 @@ import numpy as np
 import mol_rk
 
 from .classics import CLASSICS
+from .classics.pyrolysis import e5_reduced
 from .gallery import PROBLEMS
 from .models import MODELS
 
@@ -23,7 +24,7 @@ SIZES = {0: 1_000_000, 1: 2000, 2: 32, 3: 10}
 MODEL_SIZES = {"battery": 12, "richards_ponded": 100, "chromatography": 24, "kuramoto": 512}
 MODEL_SIZES |= {"p2_heat": 4, "elastodynamics": 12, "spectral_sh": 32, "heston": 24}
 MODEL_SIZE, NOISE = 16, 0.01
-MOST_TIMINGS, ENOUGH_SECONDS = 5, 0.5  # of a short run, the fastest of several timings counts
+MOST_TIMINGS, ENOUGH_SECONDS = 5, 1.5  # the fastest of several timings counts
 
 
 def cases() -> Iterator[tuple[str, Any, dict[str, Any]]]:
@@ -55,7 +56,10 @@ def solve(problem: Any, tolerance: float, **options: Any) -> tuple[mol_rk.Result
     return result, process_time() - start
 
 
-def true_states(problem: Any, times: np.ndarray, cache: Path | None) -> np.ndarray:
+def true_states(name: str, problem: Any, times: np.ndarray, cache: Path | None) -> np.ndarray:
+    if name == "e5":
+        reduced, restore = e5_reduced()
+        return restore @ true_states("e5 reduced", reduced, times, None)
     if problem.exact is not None:
         return np.column_stack([problem.exact(t) for t in times])
     if cache is not None and cache.exists():
@@ -70,11 +74,13 @@ def true_states(problem: Any, times: np.ndarray, cache: Path | None) -> np.ndarr
     return reference.y
 
 
-def measure(problem: Any, options: dict[str, Any], cache: Path | None) -> Iterator[list[float]]:
+def measure(
+    name: str, problem: Any, options: dict[str, Any], cache: Path | None
+) -> Iterator[list[float]]:
     """For each tolerance: the true error, estimate over truth (largest, at the end), and costs."""
     plain = [solve(problem, tolerance, **options)[0] for tolerance in TOLERANCES]
     times = np.unique(np.concatenate([run.t for run in plain]))
-    states = true_states(problem, times, cache)
+    states = true_states(name, problem, times, cache)
     for tolerance, run in zip(TOLERANCES, plain, strict=True):
         without: list[float] = []
         seconds: list[float] = []
@@ -113,7 +119,7 @@ def main() -> None:
         if given.names and name.split()[0] not in given.names:
             continue
         cache = given.cache and given.cache / f"{name} {given.method}.npz"
-        measured = measure(problem, options | {"method": given.method}, cache)
+        measured = measure(name, problem, options | {"method": given.method}, cache)
         for tolerance, row in zip(TOLERANCES, measured, strict=True):
             print(f"{name:28}{tolerance:7.0e}" + "".join(f"{x:9.3g}" for x in row), flush=True)
             rows.append(row)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from mol_rk.control.controller import shortest_step
 from mol_rk.control.projection import projection_for
 from mol_rk.problem.calls.probing import EPS
@@ -32,11 +34,15 @@ class GuidedSteps:
 
     Once the two solutions have drawn apart, the error is controlled too. They may then reach a
     quick change at different times, and the guide's steps would not resolve it.
+
+    Steps that end on the guide's are added up by Kahan's compensated summation. So the difference
+    also shows the rounding that the guide's state has gathered, as in a total that it conserves.
     """
 
     def __init__(self, stepper: Stepper, parts: float) -> None:
         self._stepper, self._system, self._parts = stepper, stepper.system, parts
-        self.order = stepper.order
+        self.order, self._shares_ends = stepper.order, float(parts).is_integer()
+        self._lost: np.ndarray | float = 0.0  # what rounding has kept out of the state so far
         self.restart()
 
     def restart(self) -> None:
@@ -56,7 +62,7 @@ class GuidedSteps:
             norm = error_norm(space, state.y)
             if state.t == guide.t_start:
                 self._is_near = space.least_rtol * norm(state.y - guide.y_start) < _NEAR
-            if self._failures < _FAILURES_WHILE_TIGHT and not self._parts % 1:
+            if self._failures < _FAILURES_WHILE_TIGHT and self._shares_ends:
                 norm = norm._replace(weights=self._tightening * norm.weights)
         else:
             norm, self._is_near = relative_norm(space, state.y), True
@@ -69,6 +75,8 @@ class GuidedSteps:
                 attempt = self._projection.judge(attempt, stepper.adaptive)
             if isinstance(attempt, Attempt) and attempt.error <= 1:
                 self._longest = math.inf if trusted else h * max(1.0, _growth(attempt))
+                if self._shares_ends:
+                    self._compensate(attempt.step)
                 return attempt.step, stepper.accept(attempt)
             stepper.reject(attempt, t_end)
             self._failures += isinstance(attempt, Failure)
@@ -81,13 +89,22 @@ class GuidedSteps:
                 cause = attempt.cause if isinstance(attempt, Failure) else "its error stays large"
                 raise RunFailure(f"{cause}, however short the step")
 
+    def _compensate(self, step: Step) -> None:
+        """Move the end by less than its rounding, so that `fun` need not be evaluated again."""
+        end = step.y_end
+        lost = step.basis.end_value @ step.rows - (end - step.y_start)
+        lost *= np.abs(lost) <= EPS * np.abs(end)  # anything larger is a projection
+        lost += self._lost
+        moved = end + lost
+        self._lost, end[:] = lost - (moved - end), moved
+
     def _next_step(self, t: float, t_stop: float) -> tuple[float, float, bool]:
         """Its size and end, and whether the guide vouches for it."""
         self._attempts += 1
         if self._attempts > _MOST_ATTEMPTS:
             raise RunFailure(f"{_MOST_ATTEMPTS} of its steps do not cross one of the run's")
         start, end = self._guide.t_start, self._guide.t_end
-        if self._parts % 1:
+        if not self._shares_ends:
             h = min((end - start) / self._parts, self._longest, t_stop - t)
             return h, t_stop if h == t_stop - t else t + h, False
         planned = max(1, round(self._parts * (end - t) / (end - start)))

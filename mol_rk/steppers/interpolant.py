@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mol_rk.linalg.passes import combine
 
 _SHARE_DIGITS = 9  # of a share of a step, so that the rounding of times does not defeat a cache
+_NEARLY_WHOLE = 1e-12  # above the rounding of a weight
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,21 @@ class Basis:
         """Row k holds the weights of the Chebyshev polynomial ``T_k(2θ − 1)``."""
         return self._coefficients
 
+    @cached_property
+    def end_value(self) -> np.ndarray:
+        """The weights at θ = 1. Those that are whole numbers are exact."""
+        weights = self.values([1.0])[0]
+        return np.where(abs(weights - weights.round()) < _NEARLY_WHOLE, weights.round(), weights)
+
     def _terms(self, theta: ArrayLike) -> np.ndarray:
         # Chebyshev polynomials, since powers lose four digits at degree 7.
-        return chebyshev.chebvander(2 * np.asarray(theta, dtype=float) - 1, self.degree)
+        x = 2 * np.asarray(theta, dtype=float) - 1
+        if x.shape != (1,):
+            return chebyshev.chebvander(x, self.degree)
+        terms = [1.0, x.item()]  # for a single point, Python's numbers are ten times as quick
+        while len(terms) <= self.degree:
+            terms.append(2 * terms[1] * terms[-1] - terms[-2])
+        return np.array([terms[: self.degree + 1]])
 
     def values(self, theta: ArrayLike) -> np.ndarray:
         return self._terms(theta) @ self._coefficients

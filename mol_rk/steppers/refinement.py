@@ -1,7 +1,7 @@
 """A method that is more accurate than a given one, on the same steps or on shorter ones."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 from mol_rk.steppers.firk.stepper import FirkStepper
@@ -39,7 +39,12 @@ def refinement(
         parts = _EXPLICIT_PARTS if method.explicit and adaptive else 2
         return Refinement(method, {own: own for own in method.orders}, parts)
     orders = {own: min(2 * (own // 2 + _MORE_STAGES) + 1, _HIGHEST) for own in method.orders}
-    family = {higher: tableau(f"radau{higher}") for higher in orders.values()}
+    return Refinement(_radau(tuple(orders.values()), corrected), orders, 1)
+
+
+@cache
+def _radau(orders: tuple[int, ...], corrected: bool) -> Method:
+    family = {order: tableau(f"radau{order}") for order in orders}
     highest = resolve(family[max(family)], "auto", corrected)
     make = partial(FirkStepper, tableaux=family, predictor="auto", corrected=corrected)
-    return Refinement(replace(highest, make=make, orders=tuple(family)), orders, 1)
+    return replace(highest, make=make, orders=tuple(family))

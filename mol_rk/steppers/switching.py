@@ -38,6 +38,7 @@ _FIRST_COSTLY_TRIAL = 15_000  # at the latest: of Radau on dense rows, or of RKC
 _USUAL_STEPS = 100  # of RKC, by which its work is foreseen; more would favour dense factors
 # With these, Radau needs dense factors, or iterates slowly on a matrix that lacks the sums.
 _DENSE_ROWS = Structure.DENSE, Structure.SPARSE_AND_SUMS
+_WITH_PATTERN = Structure.SPARSE, Structure.SPARSE_AND_SUMS
 
 
 def automatic(context: StepperContext, radau: StepperFactory) -> Stepper:
@@ -97,7 +98,10 @@ class SwitchingStepper(Stepper):
             return state
         self._h = attempt.step.t_end - attempt.step.t_start
         trials.count_step(work, self._h)
-        if self._wants_trial:
+        if self._current.tolerance.falls_short:  # RKC, whose order is too low for this tolerance
+            self._switch()
+            self._other = None
+        elif self._wants_trial:
             trials.begin(work)
             self._switch()
         elif trials.under_way and (won := trials.verdict(work)) is not None:
@@ -142,11 +146,12 @@ class SwitchingStepper(Stepper):
             self._current, self._other, trials.due_at = rock, self._radau, _FIRST_TRIAL
             return
         structure = self._source.find_structure(t, y)
-        if structure in (Structure.SPARSE, Structure.SPARSE_AND_SUMS):
+        if structure in _WITH_PATTERN:
             return
         # The other method is tried once the first has done the work of its whole run.
         self._other, work = RkcStepper(context), math.inf
         if span < math.inf:
+            # The estimate above has stopped as soon as it showed stiffness.
             reach = rock.spectrum.estimate(state, norm) * span / _USUAL_STEPS
             work = _USUAL_STEPS * RkcStepper.stages_for(reach)
         dense_work = dense_run_work(len(y))
@@ -182,8 +187,7 @@ class SwitchingStepper(Stepper):
         return is_dense
 
     def _has_pattern(self, state: State) -> bool:
-        structure = self._source.find_structure(state.t, state.y)
-        return structure in (Structure.SPARSE, Structure.SPARSE_AND_SUMS)
+        return self._source.find_structure(state.t, state.y) in _WITH_PATTERN
 
     def _mirror(self) -> None:
         current = self._current

@@ -12,10 +12,8 @@ _PER_ITERATION, _PER_JACOBIAN = 5.0, 10.0
 # Of n unknowns, a dense factorisation counts as n² over the first number, and a solve as n over
 # the second.
 _FACTOR_DIVISOR, _SOLVE_DIVISOR = 1000, 60
-_DENSE_COLUMN_CALLS, _DENSE_FACTORS = (
-    6,
-    20,
-)  # the calls for each column and the factors of a short run
+# A short run on dense differences takes so many calls for each column, and so many factorisations.
+_DENSE_COLUMN_CALLS, _DENSE_FACTORS = 6, 20
 _TRIAL_STEPS = 8  # enough for the step to grow to the size that suits the method
 _TRIAL_WORK = 1000  # after which a trial is lost, unless the run has taken more before it
 # A later trial waits for so many times the work of the last, and each one for twice as long.

@@ -1,5 +1,7 @@
 """E5 of the Test Set for IVP Solvers."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .classic import Classic
@@ -24,3 +26,21 @@ def e5() -> Classic:
     end = np.array([0.1152903278711829e-290, 0.8867655517642120e-22, 0.8854814626268838e-22, 0])
     y0 = np.array([1.76e-3, 0, 0, 0])
     return Classic(fun, (0.0, 1e13), y0, jac=jac, reference=end, atol_per_rtol=1e-20)
+
+
+def e5_reduced() -> tuple[Classic, np.ndarray]:
+    """E5 without y2, and the matrix that restores it as y3 + y4.
+
+    In E5 itself, rounding moves y2 − y3 − y4 by about 1e-26, and the end state is near 1e-22. This
+    form has no such limit, so it serves as a reference.
+    """
+    whole, kept = e5(), [0, 2, 3]
+    restore = np.array([[1.0, 0, 0], [0, 1, 1], [0, 1, 0], [0, 0, 1]])
+    reduced = replace(
+        whole,
+        fun=lambda t, y: whole.fun(t, restore @ y)[kept],
+        jac=lambda t, y: whole.jac(t, restore @ y)[kept] @ restore,
+        y0=whole.y0[kept],
+        reference=whole.reference[kept],
+    )
+    return reduced, restore

@@ -229,3 +229,11 @@ def test_the_command_prints_and_saves_it(tmp_path, capsys):
     assert "times the tolerance" in capsys.readouterr().out
     with np.load(tmp_path / "a.npz") as stored:
         assert stored["error"].shape == stored["y"].shape
+
+
+def test_it_sees_the_rounding_that_the_state_gathers():
+    """Each step adds the same number, and so loses the same digits."""
+    sol = mol_rk.solve_ivp(lambda t, y: [0.1], (0, 1), [1e6], dt=1 / 512, estimate_error=True)
+    true = (sol.y[0, -1] - 1e6) - 0.1
+    assert abs(true) > 50 * np.spacing(1e6)
+    assert sol.error[0, -1] == pytest.approx(true, rel=0.05)

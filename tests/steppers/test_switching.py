@@ -129,3 +129,8 @@ def test_radau_takes_over_at_the_order_that_suits_its_solver():
     auto, radau = (mol_rk.solve_ivp(fun, (0, 1), start, m, rtol=1e-2) for m in ("auto", "radau"))
     orders = auto.stats.step_orders
     assert orders[0] == 4 and orders[orders > 4][1] == radau.stats.step_orders[0] == 9
+
+
+def test_radau_takes_over_where_the_order_of_rkc_is_too_low():
+    stats = run(*shuffled(*spectral(-0.5 * K**2)), 3, tol=1e-9)  # RKC would warn of its order
+    assert stats.step_orders[0] == 2 and stats.steps_by_order[2] < 5 <= stats.step_orders[-1]
