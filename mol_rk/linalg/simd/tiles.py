@@ -5,11 +5,14 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from mol_rk.linalg.simd.vectors import LANES, Vector, intrinsic
+from mol_rk.linalg.simd.vectors import LANES, Vector, emit_prefetch, intrinsic
 
 _VECTOR = Vector(types.float64)
 _RAW = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
+# The processor does not foresee a walk along many rows at once. Asking further ahead hides more of
+# the wait for memory, and holds more of the cache.
+_BYTES_AHEAD = 1024
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
@@ -24,7 +27,9 @@ def load_run(typing: Any, array: Any, row: Any, start: Any) -> Any:
     """``array[row, start:start + 8]``, for an array whose rows are contiguous."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *args), align=8)
+        pointer = _pointer(context, builder, array, *args)
+        emit_prefetch(builder, pointer, _BYTES_AHEAD)
+        return builder.load(pointer, align=8)
 
     return _VECTOR(array, types.intp, types.intp), generate
 

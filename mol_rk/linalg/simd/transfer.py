@@ -15,12 +15,16 @@ from mol_rk.linalg.simd.vectors import (
     load,
     load_from,
     magnitude,
+    prefetch,
     splat,
     store,
     widen,
 )
 
 CHUNK = 4 * LANES
+# The lanes are prefetched this far ahead, two float32 vectors to a cache line. Further hides more
+# of the wait for memory, and holds more of the cache.
+_POINTS_AHEAD = 2 * CHUNK
 _SMALL = "f8[:, ::1]"
 GATHER = f"f8(f8[:, :], f8[:, :], {_SMALL}, {_SMALL}, u4[::1], f8[::1], {{0}}[:, ::1], {_SMALL})"
 SCATTER = f"f8({{0}}[:, ::1], {_SMALL}, u4[::1], f8[::1], f8[::1], f8[:, :], {_SMALL})"
@@ -59,6 +63,9 @@ def gather(
                 a, b = a + splat(item(work, at)) * row, b + splat(item(work, at + 1)) * row
                 c, d = c + splat(item(work, at + 2)) * row, d + splat(item(work, at + 3)) * row
             total = total + ((magnitude(a) + magnitude(b)) + (magnitude(c) + magnitude(d)))
+            ahead = item(place, min(start + i + _POINTS_AHEAD, size - 1))
+            prefetch(out, ahead)
+            prefetch(out, ahead + 2)
             store(out, item(place, start + i), a)
             store(out, item(place, start + i + 1), b)
             store(out, item(place, start + i + 2), c)
@@ -90,6 +97,9 @@ def scatter(
     for start in range(0, whole, CHUNK):
         for part in range(4):
             at = start + LANES * part
+            ahead = item(place, min(at + _POINTS_AHEAD, size - 1))
+            for k in range(0, LANES, 2):
+                prefetch(x, ahead + k)
             lanes = transposed(
                 (
                     load(x, item(place, at)),

@@ -96,6 +96,24 @@ def item(typing: Any, array: Any, offset: Any) -> Any:
     return array.dtype(array, offset), generate
 
 
+def emit_prefetch(builder: Any, pointer: Any, offset: int = 0) -> None:
+    """Ask for the cache line `offset` bytes after `pointer`. It need not be a valid address."""
+    address = builder.gep(builder.bitcast(pointer, cgutils.voidptr_t), [_INT(offset)])
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+    hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+    builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])  # to read, into every cache, as data
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Start to bring a vector into the cache. The row may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        emit_prefetch(builder, _row_pointer(context, builder, signature, args))
+
+    return types.void(array, row), generate
+
+
 @intrinsic
 def load_from(typing: Any, array: Any, offset: Any) -> Any:
     """``array[offset:offset + 8]`` of a contiguous array."""
