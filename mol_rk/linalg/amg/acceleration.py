@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, takewhile
 
 import numpy as np
 import scipy.sparse as sp
@@ -85,12 +86,14 @@ class Preconditioned:
         after = self.dot(error, error).real
         return np.sqrt(after / (before + _ROUNDING_SQUARED * self.domain.sum(self.weights.sum())))
 
-    def solve(self, first: np.ndarray, rtol: float, limit: int) -> tuple[np.ndarray, bool]:
+    def solve(
+        self, first: np.ndarray, rtol: float, allows_more: Callable[[int], bool]
+    ) -> tuple[np.ndarray, bool]:
         """Truncated GCR from the cycle's `first` answer. Also returns whether it converged."""
         residual, x = first.copy(), np.zeros_like(first)
         target = rtol**2 * self.dot(residual, residual).real.sum()
         kept: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        for _ in range(limit):
+        for _ in takewhile(allows_more, count()):
             direction, image = residual.copy(), self.apply(residual).copy()
             for old_direction, old_image, inverse_square in kept:
                 overlap = -inverse_square * self.dot(old_image, image)

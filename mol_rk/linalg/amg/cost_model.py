@@ -48,12 +48,14 @@ class CostModel:
             raise SolverTooSlow("the cycle needs steps so short that another solver is cheaper")
         self.shift, self._cycles, self._solves = shift, 0.0, 0
 
-    def cycle_limit(self) -> int:
-        """The cycles after which a solve should be given up."""
+    def allows_more(self, cycles: int) -> bool:
+        """Whether a solve that has taken so many cycles should go on."""
+        if cycles < _LEAST_LIMIT:  # so most runs never order the unknowns to forecast a factor
+            return True
         worthwhile = _LIMIT_OVER_DIRECT * self._direct_cost()
         if self._best_shift > self.shift:
             worthwhile = min(worthwhile, _LIMIT_OVER_BEST * self._best_price / self.shift)
-        return round(min(max(_LEAST_LIMIT, worthwhile), _MOST_CYCLES))
+        return cycles < round(min(worthwhile, _MOST_CYCLES))
 
     def spend_on_setup(self, cycles: float) -> None:
         self._setup_cycles += cycles

@@ -137,11 +137,12 @@ class AmgSolver(LaneSolver):
         visible = _VISIBLE_IF_DIVERGING
         if self._contraction < 1:
             visible = max(1 - self._contraction, _LEAST_VISIBLE)
-        begun, limit = self._cycles, self._cost_model.cycle_limit()
-        x, converged = self._operator(group, norm).solve(x, _KRYLOV_RTOL * visible, limit)
-        self._cost_model.spend(1 + self._cycles - begun if converged else math.inf)
+        begun, operator = self._cycles, self._operator(group, norm)
+        x, converged = operator.solve(x, _KRYLOV_RTOL * visible, self._cost_model.allows_more)
+        cycles = self._cycles - begun
+        self._cost_model.spend(1 + cycles if converged else math.inf)
         if not converged:
-            raise SolverBreakdown(f"the cycle has not converged in {limit} Krylov iterations")
+            raise SolverBreakdown(f"the cycle has not converged in {cycles} Krylov iterations")
         return x
 
     def max_growth(self, steps_left: float) -> float:
