@@ -154,12 +154,14 @@ class Probes:
         return min(elapsed, duration)
 
     def _decay(self, duration: float, norm: Norm) -> None:
-        """Rough implicit Euler steps, over a time in which nothing can oscillate or grow."""
-        matrix, mass, free = self._setup.stages.matrix, self._setup.stages.system.mass, self._free
-        shift = _EULER_STEPS / duration
-        matrix.set_shifts([shift], norm, 0)
+        """Rough implicit Euler steps, over a time in which nothing can oscillate or grow.
+
+        Each is solved for its change. An inexact solve for the value would leave new noise.
+        """
+        matrix, free = self._setup.stages.matrix, self._free
+        matrix.set_shifts([_EULER_STEPS / duration], norm, 0)
         for _ in range(_EULER_STEPS):
-            free.value = matrix.solve(0, shift * mass.apply(free.value), NEWTON_RTOL, norm)
+            free.value = free.value + matrix.solve(0, matrix.jac @ free.value, NEWTON_RTOL, norm)
 
 
 def _undamped_rate(jac: Matrix, mass: Mass) -> float:
