@@ -12,6 +12,8 @@ nav:
       - stepping.md
       - from-scipy.md
       - jacobians.md
+      - mass-matrices.md
+      - linear-solvers.md
       - gradients.md
       - mpi.md
       - troubleshooting.md
@@ -24,6 +26,7 @@ nav:
       - api.md
       - benchmark.md
       - algorithms.md
+      - linear-algebra.md
       - architecture.md
 
 validation:

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mol_rk.driver.allocator import keep_freed_memory
-from mol_rk.driver.blas_threads import limit_new_libraries, one_blas_thread
 from mol_rk.driver.options.options import Options
 from mol_rk.driver.output.error import ErrorEstimate
 from mol_rk.driver.output.events import Events
@@ -19,6 +17,8 @@ from mol_rk.driver.result import Result
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.problem.failures import DomainError, RunFailure
+from mol_rk.runtime.allocator import keep_freed_memory
+from mol_rk.runtime.blas_threads import limit_new_libraries, one_blas_thread
 from mol_rk.steppers.interpolant import Step
 
 _REACHED = "The solver successfully reached the end of the integration interval."

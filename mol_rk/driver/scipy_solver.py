@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import OdeSolver
 
-from mol_rk.driver.blas_threads import one_blas_thread
 from mol_rk.driver.options.options import OF_THE_LOOP, check_options
 from mol_rk.driver.output.dense import StepOutput
 from mol_rk.driver.shared_setup import SharedSetup, settings_of
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.problem.failures import DomainError, RunFailure
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.blas_threads import one_blas_thread
 
 
 class Radau(OdeSolver):

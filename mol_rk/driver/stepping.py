@@ -12,8 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mol_rk.control.controller import shortest_step
-from mol_rk.driver.allocator import keep_freed_memory
-from mol_rk.driver.blas_threads import limit_new_libraries, one_blas_thread
 from mol_rk.driver.options.bounds import within
 from mol_rk.driver.options.options import OF_THE_LOOP, check_arguments, check_options
 from mol_rk.driver.options.state import check_new_state
@@ -21,6 +19,8 @@ from mol_rk.driver.options.times import check_time
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.problem.failures import DomainError, RunFailure
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.allocator import keep_freed_memory
+from mol_rk.runtime.blas_threads import limit_new_libraries, one_blas_thread
 from mol_rk.tableaux.tableau import Tableau
 
 _OF_A_WHOLE_RUN = "t_eval", "dense_output", "events", *OF_THE_LOOP

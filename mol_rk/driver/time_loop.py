@@ -4,7 +4,6 @@ import math
 from array import array
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -13,31 +12,18 @@ from mol_rk.control.controller import shortest_step
 from mol_rk.control.fixed import FixedSteps
 from mol_rk.control.guided import GuidedSteps
 from mol_rk.control.projection import projected_start
-from mol_rk.control.tuning import stage_tuning_for
-from mol_rk.driver.blas_threads import one_blas_thread
+from mol_rk.driver.assembly import adapted_equations, make_context, make_system
 from mol_rk.driver.options.options import Options
 from mol_rk.driver.stop_times import StopTimes
-from mol_rk.jacobian.choice import jacobian_source
-from mol_rk.jacobian.sources import JacobianSource
-from mol_rk.linalg.choice import SolverChoice, Workload
-from mol_rk.linalg.mass_solver import MassSolver
-from mol_rk.nonlinear.mass.frozen import FrozenMassChoice, Renewable
-from mol_rk.problem.calls.bounded import at_projection
 from mol_rk.problem.calls.probing import probe
-from mol_rk.problem.calls.shaped import flattened
-from mol_rk.problem.calls.terms import Inputs, terms_of, with_terms
+from mol_rk.problem.calls.terms import Inputs
 from mol_rk.problem.diagnostics import require_finite
-from mol_rk.problem.distributed.space import DistributedSpace
-from mol_rk.problem.distributed.system import build_distributed_system
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
-from mol_rk.problem.forms import varies
-from mol_rk.problem.matrix.varying_mass import first_value
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.space import Space
-from mol_rk.problem.system import Equations, System, build_system
-from mol_rk.problem.transform import StateTransform
-from mol_rk.steppers.base import State, Stepper, StepperContext
+from mol_rk.problem.system import Equations
+from mol_rk.runtime.blas_threads import one_blas_thread
+from mol_rk.steppers.base import State, Stepper
 from mol_rk.steppers.interpolant import Step
 
 _LAST_TIME = 1e300  # a few steps short of overflow
@@ -55,13 +41,13 @@ class TimeLoop:
         self._inputs = Inputs(options.equations) if resumable else None
         if self._inputs is not None:
             options = replace(options, equations=self._inputs.forwarding())
-        self._options = options = replace(options, equations=_adapted(options))
+        self._options = options = replace(options, equations=adapted_equations(options))
         self.y0 = options.y0
-        self.system = system = _system(options)
+        self.system = system = make_system(options)
         self._state = State(system, options.start, options.y0)
         self._probe_times: list[float] = []  # the search for a pattern reads them when it runs
         with one_blas_thread(0 if system.mass.is_diagonal else system.space.size):
-            self._context = _context(options, system, self._probe_times, resumable)
+            self._context = make_context(options, system, self._probe_times, resumable)
         self._stepper = options.method.make(self._context)
         self._stops = StopTimes(options, system.transform)
         self._sizes, self._orders = array("d"), array("b")
@@ -250,69 +236,3 @@ class TimeLoop:
             f"in component {self.system.transform.component(space.locate(change))}."
         )
         return True
-
-
-def _adapted(options: Options) -> Equations:
-    """The equations for a flat state, whose matrices are taken within the bounds."""
-    equations, bounds = flattened(options.equations, options.shape), options.bounds
-    if bounds is None:
-        return equations
-    terms = terms_of(equations)
-    functions = [name for name in ("jac", "g_jac", "mass") if varies(terms.get(name))]
-    return with_terms(equations, {name: at_projection(terms[name], bounds) for name in functions})
-
-
-def _system(options: Options) -> System:
-    size, paired = len(options.y0), options.paired
-    transform = StateTransform(
-        size // 2 if paired else size, paired, options.direction, options.shape, options.bounds
-    )
-    equations, stages = options.equations, options.method.stages
-    if options.comm is None:
-        space = Space(size, options.rtol, options.atol, paired)
-        return build_system(equations, transform, space, stages)
-    spread = DistributedSpace(options.comm, size, options.rtol, options.atol, paired)
-    return build_distributed_system(equations, transform, spread, stages)
-
-
-def _context(
-    options: Options, system: System, times: list[float], resumable: bool
-) -> StepperContext:
-    mass_solver = MassSolver(first_value(system.mass, options.start, options.y0), system.space)
-    if mass_solver.singular and not options.method.solves_daes:
-        raise ValueError(
-            f"`mass` is singular, and `method` {options.method.name} cannot solve differential-"
-            "algebraic systems: use a stiffly accurate one, such as 'radau' or 'esdirk4'."
-        )
-    end = math.inf if resumable else options.end
-    linear_algebra = partial(_linear_algebra, options, system, times, end - options.start)
-    return StepperContext(
-        system,
-        mass_solver,
-        options.dt is None,
-        linear_algebra,
-        stage_tuning_for,
-        options.method.name,
-        resumable,
-        end,
-    )
-
-
-def _linear_algebra(
-    options: Options, system: System, times: list[float], span: float
-) -> tuple[JacobianSource, SolverChoice]:
-    method, adaptive = options.method, options.dt is None
-    wanted = options.linear_solver
-    may_iterate = isinstance(wanted, str) and wanted.lower() in ("auto", "krylov")
-    # A fixed step cannot be shortened where GMRES stalls, so it keeps to dense factors if it can.
-    may_iterate &= options.preconditioner is None and adaptive
-    source = jacobian_source(options.equations, system, times, may_iterate, span)
-    if system.mass.varies and source.constant:
-        source = Renewable(source)
-    work = Workload(
-        method.real_shifts, method.complex_shifts, adaptive, source.constant, method.needs_linear
-    )
-    choice = partial(SolverChoice, preconditioner=options.preconditioner, work=work)
-    if system.mass.varies:
-        return source, FrozenMassChoice(system, options.linear_solver, choice)
-    return source, choice(system, options.linear_solver)

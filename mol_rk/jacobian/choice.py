@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.jacobian import sources
-from mol_rk.jacobian.colouring import band_pattern, canonical_pattern
 from mol_rk.jacobian.discovered import Discovered
 from mol_rk.jacobian.distributed import distributed_source
 from mol_rk.problem.calls.bounded import function_for
 from mol_rk.problem.forms import Linear, Semilinear, expand_diagonal, spread, varies
 from mol_rk.problem.matrix.matrices import as_matrix, unpacked
 from mol_rk.problem.system import JACOBIAN_OPTIONS, Equations, System, bind, nonlinear_part
+from mol_rk.structure.colouring import band_pattern, canonical_pattern
 
 
 def jacobian_source(

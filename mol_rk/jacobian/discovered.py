@@ -13,12 +13,12 @@ from mol_rk.jacobian.differences.directional import directional_derivative
 from mol_rk.jacobian.differences.dominant import DominantJacobian
 from mol_rk.jacobian.sources import JacobianSource, Structure, differences_of
 from mol_rk.jacobian.sparse_part import SparsePartJacobian
-from mol_rk.jacobian.sparsity.detection import Sparsity, detect_pattern, extend_pattern
-from mol_rk.jacobian.sparsity.group_testing import DENSE_AT_MOST, is_better_dense
 from mol_rk.problem.calls.probing import state_scale
 from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.notices import warn_user
+from mol_rk.structure.sparsity.detection import Sparsity, detect_pattern, extend_pattern
+from mol_rk.structure.sparsity.group_testing import DENSE_AT_MOST, is_better_dense
 
 # Below this many unknowns, finding a pattern costs more than it saves in a run of usual length.
 _SEARCH_FROM = 20

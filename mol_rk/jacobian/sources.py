@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from mol_rk.jacobian.colouring import ColouredPattern
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
-from mol_rk.jacobian.sparsity.detection import missing_entries
 from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.failures import DOMAIN_ERRORS, DomainError, as_failure
 from mol_rk.problem.forms import LinearTerms
 from mol_rk.problem.matrix.copier import CsrCopier
 from mol_rk.problem.matrix.matrices import Matrix, as_csr, as_matrix, finite
 from mol_rk.problem.transform import StateTransform
+from mol_rk.structure.colouring import ColouredPattern
+from mol_rk.structure.sparsity.detection import missing_entries
 
 
 class Structure(Enum):

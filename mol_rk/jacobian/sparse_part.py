@@ -9,13 +9,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
-from mol_rk.jacobian.sparsity.binary_coding import LONG_COLUMN
-from mol_rk.jacobian.sparsity.dense_rows import FEW_ROWS, MOST_RANK
-from mol_rk.jacobian.sparsity.dependence import Experiment, Neighbourhood
 from mol_rk.problem.calls.probing import Function, probe
 from mol_rk.problem.matrix.matrices import Matrix
+from mol_rk.structure.colouring import ColouredPattern
+from mol_rk.structure.sparsity.binary_coding import LONG_COLUMN
+from mol_rk.structure.sparsity.dense_rows import FEW_ROWS, MOST_RANK
+from mol_rk.structure.sparsity.dependence import Experiment, Neighbourhood
 
 # A sum counts if it is at least this share of the strongest. Less would count rounding as a sum.
 _WEAKEST_SUM = 1e-5

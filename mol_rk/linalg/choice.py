@@ -16,9 +16,7 @@ from mol_rk.linalg.direct.band import BandSolver
 from mol_rk.linalg.direct.dense import DenseSolver
 from mol_rk.linalg.direct.lu import BYTES_PER_ENTRY, REAL_SHARE, LuSolver
 from mol_rk.linalg.direct.tiny import TINY_UP_TO, TinySolver
-from mol_rk.linalg.jit import interrupts_deferred, jit_enabled, require_jit
 from mol_rk.linalg.krylov.solver import KrylovSolver
-from mol_rk.linalg.memory import fits
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.petsc.suitability import obstacle, suits_the_cycle
 from mol_rk.linalg.structure import LANE_BYTES_PER_ENTRY, has_chains, is_elongated, is_narrow
@@ -27,6 +25,8 @@ from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.system import System
+from mol_rk.runtime.jit import interrupts_deferred, jit_enabled
+from mol_rk.runtime.memory import fits
 
 NAMES = ("auto", "dense", "band", "lu", "cholmod", "amg", "krylov", "petsc")
 COMPILED_FROM = 2000  # unknowns; a smaller problem is done before a compiler has loaded
@@ -274,7 +274,12 @@ class SolverChoice:
 
             solver = RankAmgSolver(space, stats)
         elif wanted == "amg":
-            require_jit(wanted)
+            if not jit_enabled():
+                raise UnsuitableSolver(
+                    'linear_solver="amg" needs compiled kernels, and NUMBA_DISABLE_JIT has '
+                    'switched the compiler off. Unset it, or use linear_solver="auto", which then '
+                    "does without them."
+                )
             with interrupts_deferred():
                 from mol_rk.linalg.amg.solver import AmgSolver
 

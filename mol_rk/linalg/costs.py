@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
-from mol_rk.linalg.jit import interrupts_deferred
-from mol_rk.linalg.memory import fits
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import REAL_BYTES_PER_ENTRY, Fill, forecast_fill
+from mol_rk.runtime.jit import interrupts_deferred
+from mol_rk.runtime.memory import fits
 
 if TYPE_CHECKING:
     from mol_rk.linalg.multifrontal.tree import Ordering

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from mol_rk.linalg.base import SingularShift, SolverBreakdown
-from mol_rk.linalg.jit import interrupts_deferred, jit_enabled
 from mol_rk.linalg.krylov.gmres import gmres
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
+from mol_rk.runtime.jit import interrupts_deferred, jit_enabled
 
 _FACTOR_UP_TO = 5000  # beyond this, iterating is cheaper: a mass matrix is well conditioned
 _ITERATION_LIMIT = 150

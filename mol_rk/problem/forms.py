@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.problem.matrix.matrices import Matrix, as_matrix, finite
-from mol_rk.problem.parallel.row_blocks import RowBlocks
+from mol_rk.problem.matrix.row_blocks import RowBlocks
 from mol_rk.problem.transform import StateTransform
 
 

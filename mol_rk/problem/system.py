@@ -11,12 +11,12 @@ from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.forms import Linear, LinearTerms, Semilinear, spread, varies
 from mol_rk.problem.matrix.mass import Mass, as_mass
 from mol_rk.problem.matrix.matrices import Matrix, as_matrix, finite
+from mol_rk.problem.matrix.row_blocks import RowBlocks
 from mol_rk.problem.matrix.varying_mass import VaryingMass
-from mol_rk.problem.parallel.ranges import threads_for
-from mol_rk.problem.parallel.row_blocks import RowBlocks
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.transform import StateTransform
+from mol_rk.runtime.ranges import threads_for
 
 JACOBIAN_OPTIONS = "jac", "jac_sparsity", "lband", "uband"
 
@@ -58,7 +58,7 @@ def build_system(
 ) -> System:
     """Check `fun` and `mass`, for a method whose step reads `fun` at `stages` times."""
     form, args, stats = equations.fun, equations.args, Stats()
-    workers, threads = equations.workers, threads_for(space)
+    workers, threads = equations.workers, threads_for(space.size, space.distributed)
     mass: Mass
     if varies(equations.mass):
         mass = VaryingMass(bind(equations.mass, args), transform, stats)

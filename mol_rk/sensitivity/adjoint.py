@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mol_rk.driver.blas_threads import one_blas_thread
 from mol_rk.driver.options.numbers import real_array
 from mol_rk.driver.output.progress import progress_bar
 from mol_rk.driver.result import Result
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.linalg.transposed import transposed_solver
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
+from mol_rk.runtime.blas_threads import one_blas_thread
 from mol_rk.sensitivity.amplification import until_accurate
 from mol_rk.sensitivity.arguments import Arguments, check_arguments
 from mol_rk.sensitivity.derivatives.linearisation import Linearisation, Point

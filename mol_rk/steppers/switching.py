@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from mol_rk.jacobian.sources import Structure
-from mol_rk.jacobian.sparsity.detection import reads_sums
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.steppers.base import (
@@ -23,6 +22,7 @@ from mol_rk.steppers.explicit.rkc import RkcStepper
 from mol_rk.steppers.explicit.rock import RockStepper
 from mol_rk.steppers.interpolant import Step
 from mol_rk.steppers.trials import Trials, dense_run_work, work_of
+from mol_rk.structure.sparsity.detection import reads_sums
 
 _LEAST_SIZE = 200  # unknowns; below this, dense factors are cheap and Radau is more accurate
 # ROCK4 begins below this product of the spectral radius and the span. It then takes about 2,000

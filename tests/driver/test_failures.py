@@ -9,7 +9,7 @@ import scipy.integrate
 import scipy.sparse as sp
 
 import mol_rk
-from mol_rk.linalg import memory
+from mol_rk.runtime import memory
 from tests.driver.setups import NONLINEAR, first_mode, in_tolerances, laplacian, setups
 
 

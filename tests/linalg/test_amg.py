@@ -12,9 +12,9 @@ from mol_rk.linalg.amg.downwind import downwind_order, is_directed
 from mol_rk.linalg.amg.galerkin import Transfer
 from mol_rk.linalg.amg.hierarchy import Hierarchy
 from mol_rk.linalg.amg.parts.domain import Domain
-from mol_rk.linalg.amg.species import Species, find_species
 from mol_rk.linalg.amg.symmetry import symmetrising_weights
 from mol_rk.problem.matrix.matrices import as_csr
+from mol_rk.structure.fields import Species, find_species
 from pde_examples.gallery import PROBLEMS
 from pde_examples.gallery.grid import grid
 from tests.linalg.awkward import AWKWARD

@@ -12,7 +12,7 @@ from mol_rk.linalg.amg.galerkin import Transfer
 from mol_rk.linalg.amg.hierarchy import Hierarchy
 from mol_rk.linalg.amg.parts.domain import Domain
 from mol_rk.problem.matrix.matrices import as_csr
-from mol_rk.problem.parallel import ranges, threads
+from mol_rk.runtime import ranges, threads
 from pde_examples.gallery import PROBLEMS
 from pde_examples.gallery.grid import grid
 from tests.driver.setups import EXHAUSTIVE

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from mol_rk.linalg.passes import Passes
 from mol_rk.linalg.simd.passes import CompiledPasses
-from mol_rk.problem.parallel import ranges
+from mol_rk.runtime import ranges
 
 SIZES = 1, 31, 32, 203
 

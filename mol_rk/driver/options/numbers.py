@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mol_rk.problem.parallel.threads import usable_cores
+from mol_rk.runtime.threads import usable_cores
 
 
 def real_array(name: str, value: Any) -> np.ndarray:

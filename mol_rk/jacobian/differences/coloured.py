@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern, band_pattern, canonical_pattern
 from mol_rk.jacobian.differences.forward import ForwardDifferences
 from mol_rk.jacobian.differences.groups import ColouredEntries
 from mol_rk.jacobian.differences.increments import Slopes
 from mol_rk.problem.calls.probing import Function, probe, slope_and_bend
+from mol_rk.structure.colouring import ColouredPattern, band_pattern, canonical_pattern
 
 # Numbers in the states that are built together, for a plain and for a vectorized `fun`. More save
 # Python's overhead, and leave the cache.

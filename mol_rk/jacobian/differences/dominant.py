@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern
 from mol_rk.jacobian.differences.increments import least_sizes, power_of_two
 from mol_rk.problem.calls.probing import Function, probe
+from mol_rk.structure.colouring import ColouredPattern
 
 _STEP = 2.0**-26  # of the component, as for any forward difference
 # Unknowns near zero take steps this many times longer than usual, because their entries also carry

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import colour_columns
 from mol_rk.problem.matrix.matrices import row_indices
+from mol_rk.structure.colouring import colour_columns
 
 # From states as rows to the changes of `fun` there, as rows.
 Response = Callable[[np.ndarray], np.ndarray]

@@ -12,7 +12,7 @@ from mol_rk.linalg.amg.kernels import algebra
 from mol_rk.linalg.amg.parts.domain import Domain
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import LANES, lane_array
-from mol_rk.problem.parallel.ranges import for_each, row_ranges, with_end
+from mol_rk.runtime.ranges import for_each, row_ranges, with_end
 
 _KEPT = 6  # directions that a new one is made orthogonal to
 _TRIALS = 3  # cycles that measure the contraction

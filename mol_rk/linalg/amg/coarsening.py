@@ -10,8 +10,8 @@ from pyamg.classical.interpolate import classical_interpolation
 
 from mol_rk.linalg.amg.downwind import downwind_order, is_directed
 from mol_rk.linalg.simd.compilation import compiled
-from mol_rk.problem.parallel.ranges import row_ranges
-from mol_rk.problem.parallel.threads import side_by_side
+from mol_rk.runtime.ranges import row_ranges
+from mol_rk.runtime.threads import side_by_side
 
 STRONG = 0.25  # Ruge and Stüben's threshold, as a share of the row's most negative coupling
 _TIE_MARGIN = 1e-6  # stencils often have ratios of exactly 1/4, which rounding must not decide

@@ -10,7 +10,7 @@ from mol_rk.linalg.amg.parts.halo import Crossings, Halo, redirect
 from mol_rk.linalg.index_range import MOST_ENTRIES, require_int32_indices
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import lane_array
-from mol_rk.problem.parallel.ranges import for_each, row_ranges, with_end
+from mol_rk.runtime.ranges import for_each, row_ranges, with_end
 
 _CSR = "u4[::1], u4[::1], f8[::1]"
 _PRODUCT = f"b1({_CSR}, {_CSR}, {_CSR}, {_CSR}, f8[::1], i4[::1], u4[::1])"

@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.amg.parts.domain import Domain
-from mol_rk.linalg.amg.species import find_species
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import inverse_permutation
 from mol_rk.problem.matrix.matrices import row_indices
-from mol_rk.problem.parallel.ranges import for_each, row_ranges
+from mol_rk.runtime.ranges import for_each, row_ranges
+from mol_rk.structure.fields import find_species
 
 _GROWTH = 1.25  # of the number of entries, either way, before species and order are found again
 _SAMPLED_ENTRIES = 1000  # enough to estimate the mean index distance between neighbours

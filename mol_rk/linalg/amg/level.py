@@ -12,8 +12,8 @@ from mol_rk.linalg.amg.parts.halo import redirect
 from mol_rk.linalg.amg.parts.part import Part
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import lane_array
-from mol_rk.problem.parallel.ranges import for_each, row_ranges
-from mol_rk.problem.parallel.threads import side_by_side
+from mol_rk.runtime.ranges import for_each, row_ranges
+from mol_rk.runtime.threads import side_by_side
 
 # A level ends the cycle if this many sweeps, plain or downwind, solve it to `_ACCURACY`.
 _MOST_SWEEPS, _MOST_DOWNWIND_SWEEPS = 4, 8

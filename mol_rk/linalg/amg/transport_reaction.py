@@ -13,7 +13,7 @@ from mol_rk.linalg.amg.level import Blocks
 from mol_rk.linalg.amg.parts.domain import Domain
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.problem.matrix.matrices import row_indices
-from mol_rk.problem.parallel.ranges import for_each, row_ranges, with_end
+from mol_rk.runtime.ranges import for_each, row_ranges, with_end
 
 _WALLS = 3  # the most that meet in a corner; an interior point is at most so many edges away
 _MOST_LEAK = 3.0  # of a row's couplings: a corner cell next to three Dirichlet walls

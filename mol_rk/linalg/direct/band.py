@@ -6,7 +6,6 @@ import numpy as np
 
 from mol_rk.linalg.base import ShiftedSolver, SolverCosts
 from mol_rk.linalg.direct.lapack import band_solver, reciprocal_powers, tridiagonal_solver
-from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import inverse_permutation, narrowest_band
 from mol_rk.problem.matrix.mass import Mass
@@ -14,6 +13,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.memory import require_memory
 
 
 class BandSolver(ShiftedSolver):

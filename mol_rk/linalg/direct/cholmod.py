@@ -20,7 +20,6 @@ from mol_rk.linalg.base import (
 )
 from mol_rk.linalg.direct.cholmod_api import Analysis, available, load
 from mol_rk.linalg.krylov.gmres import gmres
-from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import forecast_fill
 from mol_rk.problem.matrix.mass import Mass
@@ -28,6 +27,7 @@ from mol_rk.problem.matrix.matrices import Matrix, as_csr, row_indices
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.memory import require_memory
 
 __all__ = ["CholmodSolver", "available"]
 

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from mol_rk.linalg.base import ShiftedSolver, SolverCosts
 from mol_rk.linalg.direct.lapack import GENERAL, factored, row_scale
-from mol_rk.linalg.memory import require_memory
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
+from mol_rk.runtime.memory import require_memory
 
 
 class DenseSolver(ShiftedSolver):

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from mol_rk.linalg.base import ShiftedSolver, SingularShift, SolverCosts
-from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.ordering import SymmetricOrdering
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.structure import forecast_fill
@@ -17,6 +16,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.memory import require_memory
 
 BYTES_PER_ENTRY = 50.0  # two complex triangles, their indices and SuperLU's slack
 REAL_SHARE = 0.6  # of those bytes, for a real shift

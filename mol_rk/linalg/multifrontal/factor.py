@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from numba.extending import register_jitable
 
 from mol_rk.linalg.base import SingularShift, SolverTooSlow
-from mol_rk.linalg.memory import fits
 from mol_rk.linalg.multifrontal.front import BLOCK, TILE_ROWS, eliminate
 from mol_rk.linalg.multifrontal.panels import SUBSTITUTE, WIDTH, store_panel, substitute
 from mol_rk.linalg.multifrontal.tree import AssemblyTree, Ordering, assembly_tree
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import LANES, item, lane_array, load_from, splat, store_from
 from mol_rk.problem.matrix.matrices import row_indices
+from mol_rk.runtime.memory import fits
 
 # The room for delayed pivots, as a multiple of what is needed without them. It is doubled on
 # demand. Beyond the second number the ordering has lost its use, and SuperLU's own does better.

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.base import NEWTON_RTOL, SolverBreakdown, SolverCosts
-from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.multifrontal.factor import Factor
 from mol_rk.linalg.multifrontal.iteration import ShiftIteration
 from mol_rk.linalg.multifrontal.tree import Ordering, assembly_tree
@@ -19,6 +18,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.memory import require_memory
 
 # The residual at which the iteration stops, for each unit of error that is asked. The last
 # correction comes after the test, and removes most of what is left.

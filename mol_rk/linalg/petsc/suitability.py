@@ -3,12 +3,12 @@
 import numpy as np
 
 from mol_rk.linalg.index_range import MOST_ENTRIES
-from mol_rk.linalg.jit import jit_enabled
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.problem.space import Space
+from mol_rk.runtime.jit import jit_enabled
 
 _ROOM_FOR_FILL = 4  # of a coarse level, in entries of the finest
 _MOST_DETACHED_ROWS = 0.2  # as a share; those at the borders of a mesh stay below it

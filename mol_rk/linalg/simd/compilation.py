@@ -20,7 +20,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
-from mol_rk.linalg.jit import interrupts_deferred
+from mol_rk.runtime.jit import interrupts_deferred
 
 # All that a kernel inlines, constants too, must be in these.
 _KERNEL_FOLDERS = ("amg", "multifrontal", "simd")

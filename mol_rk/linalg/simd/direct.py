@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.base import SolverBreakdown, SolverCosts
-from mol_rk.linalg.memory import require_memory
 from mol_rk.linalg.ordering import minimum_degree_places
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.simd import elimination
@@ -19,6 +18,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.memory import require_memory
 
 _MOST_GROWTH = 1e5
 

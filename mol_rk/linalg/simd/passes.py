@@ -11,7 +11,7 @@ from mol_rk.linalg.simd.tiles import load_run, store_run
 from mol_rk.linalg.simd.transfer import CHUNK
 from mol_rk.linalg.simd.vectors import LANES, splat
 from mol_rk.problem.matrix.matrices import Matrix
-from mol_rk.problem.parallel.ranges import for_each, row_ranges, with_end
+from mol_rk.runtime.ranges import for_each, row_ranges, with_end
 
 _PRODUCT = "void(u4[::1], u4[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1])"
 _ZERO = np.empty(0)  # as a kernel's vector

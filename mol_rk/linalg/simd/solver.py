@@ -14,9 +14,9 @@ from mol_rk.linalg.simd.passes import CompiledPasses
 from mol_rk.linalg.simd.vectors import LANES, SLOTS, lane_array
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.norm import Norm
-from mol_rk.problem.parallel.ranges import PASS_WORK, for_each, row_ranges, threads_for
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.runtime.ranges import PASS_WORK, for_each, row_ranges, threads_for
 
 _SAFE_RANGE = 1e8  # of the mean right-hand side, either way, before it is scaled anew
 
@@ -36,7 +36,10 @@ class LaneSolver(ShiftedSolver):
         super().__init__(space, stats)
         self._gather = compiled(transfer.gather, transfer.GATHER.format(precision))
         self._scatter = compiled(transfer.scatter, transfer.SCATTER.format(precision))
-        self._rhs, self.threads = lane_array(space.size, precision), threads_for(space)
+        self._rhs, self.threads = (
+            lane_array(space.size, precision),
+            threads_for(space.size, space.distributed),
+        )
         ranges = row_ranges(space.size, PASS_WORK * space.size, self.threads)
         self._shares = [(rows, lane_array(transfer.CHUNK, "f8")) for rows in ranges]
         self.passes = CompiledPasses(self.threads)

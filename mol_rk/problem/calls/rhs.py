@@ -13,11 +13,11 @@ from mol_rk.problem.failures import DOMAIN_ERRORS, as_failure
 from mol_rk.problem.matrix.matrices import numbers_in
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.notices import warn_user
-from mol_rk.problem.parallel.ranges import row_ranges
-from mol_rk.problem.parallel.threads import side_by_side
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.transform import StateTransform, subscript
+from mol_rk.runtime.ranges import row_ranges
+from mol_rk.runtime.threads import side_by_side
 
 _REAL = np.dtype(float)
 _SMALL = 2000  # unknowns; in a larger system, forming all stages at once wastes cache and memory

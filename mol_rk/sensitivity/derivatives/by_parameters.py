@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import canonical_pattern
-from mol_rk.jacobian.sparsity.detection import detect_pattern
 from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.failures import DOMAIN_ERRORS, WrongShape, as_failure
@@ -24,6 +22,8 @@ from mol_rk.sensitivity.derivatives.by_state import (
 )
 from mol_rk.sensitivity.derivatives.differences import Differences, Ladder
 from mol_rk.sensitivity.derivatives.verification import Claim, refuted_row
+from mol_rk.structure.colouring import canonical_pattern
+from mol_rk.structure.sparsity.detection import detect_pattern
 
 SEARCH_FROM = 20  # parameters; for fewer, finding a pattern costs more than it saves
 _MOST_ENTRIES = 5e7  # of a dense matrix by differences, beyond which the user must give `jac_p`

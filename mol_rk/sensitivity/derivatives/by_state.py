@@ -8,17 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.jacobian.colouring import canonical_pattern
 from mol_rk.jacobian.differences.increments import least_sizes
 from mol_rk.jacobian.discovered import Discovered
 from mol_rk.jacobian.sources import Given, JacobianSource, Structure
-from mol_rk.jacobian.sparsity.group_testing import DENSE_AT_MOST
 from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.failures import RunFailure, StepFailure
 from mol_rk.problem.matrix.matrices import Matrix, as_csr
 from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.differences import Differences, Ladder
 from mol_rk.sensitivity.derivatives.verification import Claim, refuted_row
+from mol_rk.structure.colouring import canonical_pattern
+from mol_rk.structure.sparsity.group_testing import DENSE_AT_MOST
 
 _HARMLESS = 0.1  # tolerances that a missing term may add up to over the whole span
 _DISPLACEMENT = 1e-3  # of each component

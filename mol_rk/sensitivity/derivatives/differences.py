@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import colour_columns
 from mol_rk.jacobian.differences.increments import power_of_two
 from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import NotFinite
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.sensitivity.derivatives.verification import Change
+from mol_rk.structure.colouring import colour_columns
 
 _RUNG = 2.0**6  # a larger ratio takes fewer calls, and stops further from the best step
 _LONGEST_GAP = 60  # Jacobians between two climbs; in between, steps are only shortened

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mol_rk.linalg.amg.coarsening import Coarsening
 from mol_rk.linalg.amg.galerkin import Transfer
 from mol_rk.linalg.amg.parts.halo import Halo
-from mol_rk.problem.parallel.ranges import row_ranges
+from mol_rk.runtime.ranges import row_ranges
 
 # The share of the couplings that may cross borders. With more, Gauss-Seidel turns into Jacobi's
 # iteration and cycles are lost. It is estimated on the second number of them.

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from mol_rk.problem.parallel import threads
-from mol_rk.problem.parallel.threads import side_by_side, usable_cores
+from mol_rk.runtime import threads
+from mol_rk.runtime.threads import side_by_side, usable_cores
 from tests.new_process import python
 
 PATIENCE = 20  # seconds, after which a thread that never came fails the test
@@ -106,7 +106,7 @@ import os, threading, numba, numpy as np, mol_rk
 from pde_examples.gallery import PROBLEMS
 
 os.sched_getaffinity, os.environ["OMP_NUM_THREADS"] = lambda _: {0, 1}, "2"
-mol_rk.problem.parallel.threads._QUOTA_FILES = ()
+mol_rk.runtime.threads._QUOTA_FILES = ()
 
 def run(n, wrap=lambda f: f):
     p = PROBLEMS["heat_2d"](n)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern
-from mol_rk.jacobian.sparsity.dependence import Experiment
 from mol_rk.problem.calls.probing import EPS
+from mol_rk.structure.colouring import ColouredPattern
+from mol_rk.structure.sparsity.dependence import Experiment
 
 # The step of the linear prediction, relative to each unknown. It balances curvature and rounding.
 _STEP = 2.0**-22

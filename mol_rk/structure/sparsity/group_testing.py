@@ -10,10 +10,10 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern
-from mol_rk.jacobian.sparsity.dependence import Experiment
-from mol_rk.jacobian.sparsity.diagonals import pattern_of
 from mol_rk.problem.matrix.matrices import row_indices
+from mol_rk.structure.colouring import ColouredPattern
+from mol_rk.structure.sparsity.dependence import Experiment
+from mol_rk.structure.sparsity.diagonals import pattern_of
 
 # Up to this many unknowns, a call for each column costs no more.
 ONE_BY_ONE = 256

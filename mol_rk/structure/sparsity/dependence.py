@@ -6,8 +6,8 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern
 from mol_rk.problem.calls.probing import GROWTH, NO_SCALE, Function, probe
+from mol_rk.structure.colouring import ColouredPattern
 
 # A change below this share of a row's terms may be rounding, and does not refute a pattern.
 _ROUNDING = 1e-12

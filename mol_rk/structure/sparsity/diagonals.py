@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.lattice import grid_strides
 from mol_rk.problem.matrix.matrices import row_indices
+from mol_rk.structure.lattice import grid_strides
 
 # Diagonals are guessed only up to this many. Each costs a call, and memory for a whole column.
 _MOST_DIAGONALS = 160

@@ -5,8 +5,7 @@ from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
-from mol_rk.problem.parallel.threads import side_by_side, usable_cores
-from mol_rk.problem.space import Space
+from mol_rk.runtime.threads import side_by_side, usable_cores
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -17,10 +16,10 @@ LEAST_WORK = 400_000
 PASS_WORK = 8  # of one unknown, in a pass over the stages
 
 
-def threads_for(space: Space) -> int:
+def threads_for(unknowns: int, distributed: bool) -> int:
     """Under MPI the other ranks have the other cores. A small problem does not even ask."""
-    small = PASS_WORK * space.size < LEAST_WORK
-    return 1 if small or space.distributed else usable_cores()
+    small = PASS_WORK * unknowns < LEAST_WORK
+    return 1 if small or distributed else usable_cores()
 
 
 def row_ranges(rows: int, work: int, threads: int) -> list[slice]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mol_rk.jacobian.sparsity.dependence import Experiment
-from mol_rk.jacobian.sparsity.group_testing import ONE_BY_ONE
 from mol_rk.problem.calls.probing import EPS
+from mol_rk.structure.sparsity.dependence import Experiment
+from mol_rk.structure.sparsity.group_testing import ONE_BY_ONE
 
 # A row is dense if it changes with most of these thin samples of the columns. More samples mistake
 # fewer long rows for dense ones, and cost a call each.

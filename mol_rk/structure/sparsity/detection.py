@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern, canonical_pattern
-from mol_rk.jacobian.sparsity.binary_coding import bisect
-from mol_rk.jacobian.sparsity.dense_rows import find_dense_rows, with_background
-from mol_rk.jacobian.sparsity.dependence import Experiment, Neighbourhood
-from mol_rk.jacobian.sparsity.diagonals import completed, pattern_of
-from mol_rk.jacobian.sparsity.group_testing import ONE_BY_ONE
-from mol_rk.jacobian.sparsity.remainder import STRONG, WEAK, Remainder
-from mol_rk.jacobian.sparsity.search import mirror_image, search
-from mol_rk.jacobian.sparsity.verification import TRIALS, check, gap_at_random
 from mol_rk.problem.calls.probing import Function
+from mol_rk.structure.colouring import ColouredPattern, canonical_pattern
+from mol_rk.structure.sparsity.binary_coding import bisect
+from mol_rk.structure.sparsity.dense_rows import find_dense_rows, with_background
+from mol_rk.structure.sparsity.dependence import Experiment, Neighbourhood
+from mol_rk.structure.sparsity.diagonals import completed, pattern_of
+from mol_rk.structure.sparsity.group_testing import ONE_BY_ONE
+from mol_rk.structure.sparsity.remainder import STRONG, WEAK, Remainder
+from mol_rk.structure.sparsity.search import mirror_image, search
+from mol_rk.structure.sparsity.verification import TRIALS, check, gap_at_random
 
 # The calls that the check of a user's pattern may take.
 _CHECK_CALLS = 30

@@ -10,7 +10,7 @@ import scipy.integrate
 import threadpoolctl
 
 import mol_rk
-from mol_rk.driver import blas_threads
+from mol_rk.runtime import blas_threads
 from tests.driver.setups import first_mode, laplacian
 
 PATIENCE = 60  # seconds; only a failing test waits this long

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.sparsity.dependence import Experiment
-from mol_rk.jacobian.sparsity.diagonals import pattern_of
-from mol_rk.jacobian.sparsity.verification import Gap
+from mol_rk.structure.sparsity.dependence import Experiment
+from mol_rk.structure.sparsity.diagonals import pattern_of
+from mol_rk.structure.sparsity.verification import Gap
 
 # The first sample moves one column in this many. Fewer show rarer diagonals, but more rows then
 # read two of them and tell nothing.

@@ -5,23 +5,23 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.colouring import ColouredPattern
-from mol_rk.jacobian.sparsity.binary_coding import (
+from mol_rk.structure.colouring import ColouredPattern
+from mol_rk.structure.sparsity.binary_coding import (
     LONG_COLUMN,
     entries_in,
     first_sample,
     split_dense_columns,
 )
-from mol_rk.jacobian.sparsity.dependence import Experiment
-from mol_rk.jacobian.sparsity.diagonals import (
+from mol_rk.structure.sparsity.dependence import Experiment
+from mol_rk.structure.sparsity.diagonals import (
     diagonal_pattern,
     lies_on_diagonals,
     likely_offsets,
     pattern_of,
     periodic_stencil,
 )
-from mol_rk.jacobian.sparsity.group_testing import search_rows
-from mol_rk.jacobian.sparsity.verification import Gap, Prediction, check, predict
+from mol_rk.structure.sparsity.group_testing import search_rows
+from mol_rk.structure.sparsity.verification import Gap, Prediction, check, predict
 
 # Up to this many unknowns, a call for each column is cheaper than a guess.
 _GUESS_ABOVE = 48

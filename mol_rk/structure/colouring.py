@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.lattice import lattice_colouring, modular_colouring
 from mol_rk.problem.matrix.matrices import row_indices
+from mol_rk.structure.lattice import lattice_colouring, modular_colouring
 
 # A colouring with at most this many colours for each entry of the longest row is taken at once.
 # Less tries the greedy one more often, which takes longer than several Jacobians' extra calls.

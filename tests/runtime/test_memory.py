@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mol_rk.linalg import memory
+from mol_rk.runtime import memory
 
 V1, V2 = "memory.limit_in_bytes", "memory.max"
 

@@ -6,7 +6,7 @@ any rank. The stiffness mostly lies in a stencil beside that remainder.
 
 import numpy as np
 
-from mol_rk.jacobian.sparsity.dependence import Experiment
+from mol_rk.structure.sparsity.dependence import Experiment
 
 # The columns move in so many parts. Most of these must miss a row's stencil, so more admit longer
 # stencils, and cost a call each.

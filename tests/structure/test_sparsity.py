@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import exprel
 
-from mol_rk.jacobian.colouring import band_pattern
-from mol_rk.jacobian.sparsity.detection import detect_pattern, extend_pattern, missing_entries
+from mol_rk.structure.colouring import band_pattern
+from mol_rk.structure.sparsity.detection import detect_pattern, extend_pattern, missing_entries
 
 
 class Counted:

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mol_rk.jacobian.colouring import band_pattern, colour_columns
+from mol_rk.structure.colouring import band_pattern, colour_columns
 
 
 def assert_proper(pattern, colours):

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.problem.matrix.matrices import Matrix
-from mol_rk.problem.parallel.ranges import for_each, row_ranges, with_end
+from mol_rk.runtime.ranges import for_each, row_ranges, with_end
 
 
 class RowBlocks:

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from mol_rk.linalg.base import UnsuitableSolver
-
 
 @contextmanager
 def interrupts_deferred() -> Iterator[None]:
@@ -37,11 +35,3 @@ def jit_enabled() -> bool:
         import numba
 
     return not getattr(numba.config, "DISABLE_JIT", False)
-
-
-def require_jit(solver: str) -> None:
-    if not jit_enabled():
-        raise UnsuitableSolver(
-            f'linear_solver="{solver}" needs compiled kernels, and NUMBA_DISABLE_JIT has switched '
-            'the compiler off. Unset it, or use linear_solver="auto", which then does without them.'
-        )

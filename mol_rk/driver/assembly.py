@@ -1,0 +1,89 @@
+"""Builds the system, and what a stepper is made from, out of the checked options."""
+
+import math
+from functools import partial
+
+from mol_rk.control.tuning import stage_tuning_for
+from mol_rk.driver.options.options import Options
+from mol_rk.jacobian.choice import jacobian_source
+from mol_rk.jacobian.sources import JacobianSource
+from mol_rk.linalg.choice import SolverChoice, Workload
+from mol_rk.linalg.mass_solver import MassSolver
+from mol_rk.nonlinear.mass.frozen import FrozenMassChoice, Renewable
+from mol_rk.problem.calls.bounded import at_projection
+from mol_rk.problem.calls.shaped import flattened
+from mol_rk.problem.calls.terms import terms_of, with_terms
+from mol_rk.problem.distributed.space import DistributedSpace
+from mol_rk.problem.distributed.system import build_distributed_system
+from mol_rk.problem.forms import varies
+from mol_rk.problem.matrix.varying_mass import first_value
+from mol_rk.problem.space import Space
+from mol_rk.problem.system import Equations, System, build_system
+from mol_rk.problem.transform import StateTransform
+from mol_rk.steppers.base import StepperContext
+
+
+def adapted_equations(options: Options) -> Equations:
+    """The equations for a flat state, whose matrices are taken within the bounds."""
+    equations, bounds = flattened(options.equations, options.shape), options.bounds
+    if bounds is None:
+        return equations
+    terms = terms_of(equations)
+    functions = [name for name in ("jac", "g_jac", "mass") if varies(terms.get(name))]
+    return with_terms(equations, {name: at_projection(terms[name], bounds) for name in functions})
+
+
+def make_system(options: Options) -> System:
+    size, paired = len(options.y0), options.paired
+    transform = StateTransform(
+        size // 2 if paired else size, paired, options.direction, options.shape, options.bounds
+    )
+    equations, stages = options.equations, options.method.stages
+    if options.comm is None:
+        space = Space(size, options.rtol, options.atol, paired)
+        return build_system(equations, transform, space, stages)
+    spread = DistributedSpace(options.comm, size, options.rtol, options.atol, paired)
+    return build_distributed_system(equations, transform, spread, stages)
+
+
+def make_context(
+    options: Options, system: System, times: list[float], resumable: bool
+) -> StepperContext:
+    mass_solver = MassSolver(first_value(system.mass, options.start, options.y0), system.space)
+    if mass_solver.singular and not options.method.solves_daes:
+        raise ValueError(
+            f"`mass` is singular, and `method` {options.method.name} cannot solve differential-"
+            "algebraic systems: use a stiffly accurate one, such as 'radau' or 'esdirk4'."
+        )
+    end = math.inf if resumable else options.end
+    linear_algebra = partial(_linear_algebra, options, system, times, end - options.start)
+    return StepperContext(
+        system,
+        mass_solver,
+        options.dt is None,
+        linear_algebra,
+        stage_tuning_for,
+        options.method.name,
+        resumable,
+        end,
+    )
+
+
+def _linear_algebra(
+    options: Options, system: System, times: list[float], span: float
+) -> tuple[JacobianSource, SolverChoice]:
+    method, adaptive = options.method, options.dt is None
+    wanted = options.linear_solver
+    may_iterate = isinstance(wanted, str) and wanted.lower() in ("auto", "krylov")
+    # A fixed step cannot be shortened where GMRES stalls, so it keeps to dense factors if it can.
+    may_iterate &= options.preconditioner is None and adaptive
+    source = jacobian_source(options.equations, system, times, may_iterate, span)
+    if system.mass.varies and source.constant:
+        source = Renewable(source)
+    work = Workload(
+        method.real_shifts, method.complex_shifts, adaptive, source.constant, method.needs_linear
+    )
+    choice = partial(SolverChoice, preconditioner=options.preconditioner, work=work)
+    if system.mass.varies:
+        return source, FrozenMassChoice(system, options.linear_solver, choice)
+    return source, choice(system, options.linear_solver)

@@ -1,1 +1,0 @@
-"""Threads, and the ranges of rows that they share out."""
