@@ -7,11 +7,12 @@ them. So its pickle names no class of ours but `mol_rk.Result`, and the others a
 from typing import Any
 
 from mol_rk.problem.bounds import Bounds
-from mol_rk.problem.stats import Stats
+from mol_rk.problem.stats import Choice, Stats
 from mol_rk.problem.transform import StateTransform
 from mol_rk.steppers.interpolant import Basis, Step
 
-FORMAT = 2  # the first had no shape and no bounds in its dense output
+# Format 1 has no shape and no bounds in its dense output, and formats 1 and 2 have no decisions.
+FORMAT = 3
 
 
 def to_plain(result: dict[str, Any]) -> dict[str, Any]:
@@ -19,6 +20,7 @@ def to_plain(result: dict[str, Any]) -> dict[str, Any]:
     own, plain = dict(result), {}
     if isinstance(own.get("stats"), Stats):
         plain["stats"], own["stats"] = dict(own["stats"]), None
+        plain["stats"]["decisions"] = list(map(tuple, plain["stats"]["decisions"]))
     if own.get("sol") is not None:
         from mol_rk.driver.output.dense import steps_of
 
@@ -35,7 +37,8 @@ def from_plain(state: dict[str, Any]) -> dict[str, Any]:
         )
     result = dict(state["fields"])
     if "stats" in state:
-        result["stats"] = Stats(**state["stats"])
+        result["stats"] = stats = Stats(**state["stats"])
+        stats.decisions = list(map(Choice._make, stats.decisions))
     if "sol" in state:
         result["sol"] = _solution(state["sol"])
     return result

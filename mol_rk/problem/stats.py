@@ -2,9 +2,21 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Choice(NamedTuple):
+    """What a run chose for a `topic`, such as ``"linear_solver"``, at the time `t`, and why."""
+
+    t: float
+    topic: str
+    choice: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"t = {self.t:.4g}, {self.topic}: {self.choice}, since {self.reason}"
 
 
 @dataclass(repr=False, eq=False)
@@ -27,6 +39,9 @@ class Stats(Mapping[str, Any]):
         The solver in use at the end.
     solver_changes : list of str
         Each change of linear solver, with its time and reason.
+    decisions : list
+        What the run chose and why, in order. Each record has the fields ``t``, ``topic``,
+        ``choice`` and ``reason``.
     seconds : dict
         Wall time: ``total``, and of that ``fun``, ``jac``, and the linear solver's ``setup``
         and ``solve``.
@@ -51,6 +66,10 @@ class Stats(Mapping[str, Any]):
     )
     step_sizes: np.ndarray = field(default_factory=lambda: np.empty(0))
     step_orders: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    decisions: list[Choice] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"decisions": []} | state)  # older pickles lack them
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -72,13 +91,14 @@ class Stats(Mapping[str, Any]):
         parts = {name: spent for name, spent in self.seconds.items() if name != "total"}
         parts["other"] = max(0.0, self.seconds["total"] - sum(parts.values()))
         times = ", ".join(f"{name} {spent:.3f}" for name, spent in parts.items())
+        choices = self.decisions or self.solver_changes  # all that older pickles have
         lines = [
             f"steps    {self.steps} accepted ({orders or 'none'}), {self.rejected} rejected",
             f"newton   {self.newton_iterations} iterations, {self.newton_failures} failures",
             f"calls    {self.nfev} of fun, {self.njev} Jacobians",
             f"linear   {self.linear_solver}: {self.linear_solves} solves, "
             f"{self.linear_iterations} iterations, {self.nlu} factorisations",
-            *(f"         {change}" for change in self.solver_changes),
+            *(f"{'' if k else 'chose':9}{choice}" for k, choice in enumerate(choices)),
             f"seconds  {self.seconds['total']:.3f} ({times})",
         ]
         return "\n".join(lines)

@@ -1,5 +1,6 @@
 """The problem in the one form that the steppers take."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,12 @@ from mol_rk.problem.matrix.matrices import Matrix, as_matrix, finite
 from mol_rk.problem.matrix.row_blocks import RowBlocks
 from mol_rk.problem.matrix.varying_mass import VaryingMass
 from mol_rk.problem.space import Space
-from mol_rk.problem.stats import Stats
+from mol_rk.problem.stats import Choice, Stats
 from mol_rk.problem.transform import StateTransform
 from mol_rk.runtime.ranges import threads_for
 
 JACOBIAN_OPTIONS = "jac", "jac_sparsity", "lband", "uband"
+LOGGER = logging.getLogger("mol_rk")
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,12 @@ class System:
     @property
     def linear(self) -> bool:
         return self.linear_terms is not None
+
+    def explain(self, t: float, topic: str, choice: str, reason: str) -> None:
+        """Tell the user of a choice made at the solver's time `t`. `reason` follows "since"."""
+        record = Choice(self.transform.direction * float(t) + 0.0, topic, choice, reason)
+        self.stats.decisions.append(record)
+        LOGGER.info("%s", record)
 
 
 def build_system(
