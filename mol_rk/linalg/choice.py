@@ -8,18 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.linalg.amg.suitability import has_stiff_mass, lacks_dominance
 from mol_rk.linalg.base import ShiftedSolver, SolverBreakdown, SolverTooSlow, UnsuitableSolver
 from mol_rk.linalg.costs import Costs
 from mol_rk.linalg.direct import cholmod
 from mol_rk.linalg.direct.band import BandSolver
 from mol_rk.linalg.direct.dense import DenseSolver
-from mol_rk.linalg.direct.lu import BYTES_PER_ENTRY, REAL_SHARE, LuSolver
+from mol_rk.linalg.direct.superlu import BYTES_PER_ENTRY, REAL_SHARE, LuSolver
 from mol_rk.linalg.direct.tiny import TINY_UP_TO, TinySolver
+from mol_rk.linalg.graph import LANE_BYTES_PER_ENTRY, has_chains, is_elongated, is_narrow
 from mol_rk.linalg.krylov.solver import KrylovSolver
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.petsc.suitability import obstacle, suits_the_cycle
-from mol_rk.linalg.structure import LANE_BYTES_PER_ENTRY, has_chains, is_elongated, is_narrow
+from mol_rk.linalg.preconditioners.multigrid.suitability import has_stiff_mass, lacks_dominance
 from mol_rk.linalg.user import LinearSolver, UserSolver
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.space import DistributedSpace
@@ -281,7 +281,7 @@ class SolverChoice:
                     "does without them."
                 )
             with interrupts_deferred():
-                from mol_rk.linalg.amg.solver import AmgSolver
+                from mol_rk.linalg.preconditioners.multigrid.solver import AmgSolver
 
             solver = AmgSolver(space, stats, self._pencil, self._costs.direct_solve)
         elif self._kernels == "fronts":
@@ -292,7 +292,7 @@ class SolverChoice:
             solver = MultifrontalSolver(space, stats, self._pencil, self._costs.ordering, exact)
         elif self._kernels == "lanes":
             with interrupts_deferred():
-                from mol_rk.linalg.simd.direct import LaneLuSolver
+                from mol_rk.linalg.direct.simd_lu import LaneLuSolver
 
             solver = LaneLuSolver(space, stats, wanted, self._pencil)
         else:

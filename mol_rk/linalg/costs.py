@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
+from mol_rk.linalg.graph import REAL_BYTES_PER_ENTRY, Fill, forecast_fill
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.structure import REAL_BYTES_PER_ENTRY, Fill, forecast_fill
 from mol_rk.runtime.jit import interrupts_deferred
 from mol_rk.runtime.memory import fits
 

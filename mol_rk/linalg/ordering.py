@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
-from mol_rk.linalg.structure import SYMMETRIC_ORDERING, dense_rows, has_chains, inverse_permutation
+from mol_rk.linalg.graph import SYMMETRIC_ORDERING, dense_rows, has_chains, inverse_permutation
 
 _FEW_NEIGHBOURS = 3  # fewer than the inner points of any 2-D mesh have
 _LEAST_PROGRESS = 0.02  # the share of the unknowns that a round of eliminations must remove

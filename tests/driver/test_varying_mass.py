@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
-from mol_rk.linalg.amg.hierarchy import Hierarchy
+from mol_rk.linalg.preconditioners.multigrid.hierarchy import Hierarchy
 from pde_examples.gallery.melting import capacity, enthalpy, melting_2d
 from tests.driver.setups import first_mode, in_tolerances, laplacian, setups
 

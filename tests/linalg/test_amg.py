@@ -8,11 +8,11 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
-from mol_rk.linalg.amg.downwind import downwind_order, is_directed
-from mol_rk.linalg.amg.galerkin import Transfer
-from mol_rk.linalg.amg.hierarchy import Hierarchy
-from mol_rk.linalg.amg.parts.domain import Domain
-from mol_rk.linalg.amg.symmetry import symmetrising_weights
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.downwind import downwind_order, is_directed
+from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
+from mol_rk.linalg.preconditioners.multigrid.hierarchy import Hierarchy
+from mol_rk.linalg.preconditioners.multigrid.symmetry import symmetrising_weights
 from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.structure.fields import Species, find_species
 from pde_examples.gallery import PROBLEMS

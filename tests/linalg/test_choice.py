@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator, splu
 
 import mol_rk
 from mol_rk.linalg.choice import SolverChoice, Workload
-from mol_rk.linalg.structure import SYMMETRIC_ORDERING, forecast_fill, is_narrow
+from mol_rk.linalg.graph import SYMMETRIC_ORDERING, forecast_fill, is_narrow
 from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space

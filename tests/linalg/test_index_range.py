@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 import mol_rk
 from mol_rk.linalg import index_range
-from mol_rk.linalg.amg import galerkin
-from mol_rk.linalg.simd import direct
+from mol_rk.linalg.direct import simd_lu as direct
+from mol_rk.linalg.preconditioners.multigrid import galerkin
 from tests.driver.setups import first_mode, in_tolerances, laplacian
 
 

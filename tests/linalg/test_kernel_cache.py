@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import pytest
 
 from mol_rk.linalg.simd.compilation import compiled
@@ -73,11 +74,11 @@ def test_two_first_runs_at_once_and_then_a_change_to_inlined_code(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "mol_rk", ignore=shutil.ignore_patterns("__pycache__"))
     linalg = tmp_path / "mol_rk" / "linalg"
     (linalg / "simd" / "inlined.py").write_text("GAIN = 2\n")
-    (linalg / "amg" / "tiny.py").write_text(
+    (linalg / "direct" / "scaling.py").write_text(
         "from mol_rk.linalg.simd.inlined import GAIN\ndef scale(x):\n    return GAIN * x\n"
     )
     script = """
-from mol_rk.linalg.amg.tiny import scale
+from mol_rk.linalg.direct.scaling import scale
 from mol_rk.linalg.simd.compilation import compiled
 for signature in "{0}({0})", "{1}({1})":
     kernel = compiled(scale, signature)
@@ -94,3 +95,34 @@ for signature in "{0}({0})", "{1}({1})":
     assert run(("i8", "f8")) == ["6", "1", "6.0", "1"]
     (linalg / "simd" / "inlined.py").write_text("GAIN = 10\n")
     assert run(("i8", "f8")) == ["30", "0", "30.0", "0"]
+
+
+@pytest.mark.parametrize("setting", ["BOUNDSCHECK", "DEBUGINFO_DEFAULT", "OPT"])
+def test_code_made_under_other_settings_is_kept_apart(third, monkeypatch, setting):
+    assert value_and_hits(third) == (0.5, 0)
+    with monkeypatch.context() as patch:
+        usual = getattr(numba.config, setting)
+        patch.setattr(numba.config, setting, type(usual)(1) if usual else 1)
+        assert value_and_hits(third) == (0.5, 0)
+    assert value_and_hits(third) == (0.5, 1)
+
+
+def test_vector_operations_cached_by_different_profiled_runs_stay_distinct(tmp_path):
+    (tmp_path / "arithmetic.py").write_text("""
+import sys
+import numpy as np
+from mol_rk.linalg.simd.compilation import compiled
+from mol_rk.linalg.simd.vectors import load, store
+def plus(x):
+    store(x, 0, load(x, 0) + load(x, 1))
+def minus(x):
+    store(x, 0, load(x, 0) - load(x, 1))
+for name in sys.argv[1:]:
+    x = np.repeat([[6.0], [2.0]], 8, axis=1)
+    compiled(globals()[name], "void(f8[:, ::1])")(x)
+    print(x[0, 0])
+""")
+    profiled = {"NUMBA_ENABLE_PROFILING": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    script = str(tmp_path / "arithmetic.py")
+    assert python(script, "plus", **profiled).split() == ["8.0"]
+    assert python(script, "minus", "plus", **profiled).split() == ["4.0", "8.0"]

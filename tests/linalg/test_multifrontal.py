@@ -8,10 +8,10 @@ from scipy.sparse.linalg import splu, spsolve
 
 import mol_rk
 from mol_rk.linalg.base import NEWTON_RTOL, SingularShift, SolverBreakdown
+from mol_rk.linalg.graph import SYMMETRIC_ORDERING, inverse_permutation
 from mol_rk.linalg.multifrontal import factor, solver
 from mol_rk.linalg.multifrontal.factor import MatrixFactor
 from mol_rk.linalg.multifrontal.tree import Ordering, assembly_tree
-from mol_rk.linalg.structure import SYMMETRIC_ORDERING, inverse_permutation
 from mol_rk.problem.matrix.matrices import as_csr
 from pde_examples.gallery.grid import faces, grid
 from tests.linalg.awkward import AWKWARD

@@ -7,9 +7,9 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 import mol_rk
 from mol_rk.linalg import ordering
+from mol_rk.linalg.graph import SYMMETRIC_ORDERING
 from mol_rk.linalg.multifrontal import tree
 from mol_rk.linalg.multifrontal.dissection import dissection_places
-from mol_rk.linalg.structure import SYMMETRIC_ORDERING
 from mol_rk.problem.matrix.matrices import as_csr
 from tests.driver.setups import in_tolerances, laplacian
 

@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
-from mol_rk.linalg.amg.galerkin import Transfer
-from mol_rk.linalg.amg.hierarchy import Hierarchy
-from mol_rk.linalg.amg.parts.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
+from mol_rk.linalg.preconditioners.multigrid.hierarchy import Hierarchy
 from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.runtime import ranges, threads
 from pde_examples.gallery import PROBLEMS

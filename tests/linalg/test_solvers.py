@@ -7,16 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mol_rk
-from mol_rk.linalg.amg.solver import AmgSolver
 from mol_rk.linalg.base import SolverBreakdown
 from mol_rk.linalg.costs import Costs
 from mol_rk.linalg.direct.band import BandSolver
 from mol_rk.linalg.direct.dense import DenseSolver
-from mol_rk.linalg.direct.lu import LuSolver
+from mol_rk.linalg.direct.simd_lu import LaneLuSolver
+from mol_rk.linalg.direct.superlu import LuSolver
 from mol_rk.linalg.direct.tiny import TinySolver
 from mol_rk.linalg.multifrontal.solver import MultifrontalSolver
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.simd.direct import LaneLuSolver
+from mol_rk.linalg.preconditioners.multigrid.solver import AmgSolver
 from mol_rk.nonlinear.jacobian.scaling import with_factors
 from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mol_rk
-from mol_rk.linalg.simd.solver import LaneSolver
+from mol_rk.linalg.lanes import LaneSolver
 from tests.driver.setups import first_mode, in_tolerances, laplacian
 from tests.new_process import python
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from mol_rk.linalg.base import ShiftedSolver, SolverCosts
 from mol_rk.linalg.direct.lapack import band_solver, reciprocal_powers, tridiagonal_solver
+from mol_rk.linalg.graph import inverse_permutation, narrowest_band
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.structure import inverse_permutation, narrowest_band
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm

@@ -19,9 +19,9 @@ from mol_rk.linalg.base import (
     UnsuitableSolver,
 )
 from mol_rk.linalg.direct.cholmod_api import Analysis, available, load
+from mol_rk.linalg.graph import forecast_fill
 from mol_rk.linalg.krylov.gmres import gmres
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.structure import forecast_fill
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix, as_csr, row_indices
 from mol_rk.problem.norm import Norm

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.linalg.graph import inverse_permutation
 from mol_rk.linalg.simd.compilation import compiled
-from mol_rk.linalg.structure import inverse_permutation
 
 _LEAF = 8  # unknowns in a part that is not divided; they end up in one front anyway
 

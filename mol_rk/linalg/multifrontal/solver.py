@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.base import NEWTON_RTOL, SolverBreakdown, SolverCosts
+from mol_rk.linalg.graph import REAL_BYTES_PER_ENTRY, inverse_permutation
+from mol_rk.linalg.lanes import LaneSolver
 from mol_rk.linalg.multifrontal.factor import Factor
 from mol_rk.linalg.multifrontal.iteration import ShiftIteration
 from mol_rk.linalg.multifrontal.tree import Ordering, assembly_tree
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.simd.solver import LaneSolver
-from mol_rk.linalg.structure import REAL_BYTES_PER_ENTRY, inverse_permutation
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.linalg.graph import Fill, has_chains, inverse_permutation
 from mol_rk.linalg.multifrontal.dissection import dissection_places
 from mol_rk.linalg.ordering import minimum_degree_places, with_dense_rows_last
 from mol_rk.linalg.simd.compilation import compiled
-from mol_rk.linalg.structure import Fill, has_chains, inverse_permutation
 
 # A front joins its parent if that stores no more zeros than the first number, plus its border,
 # plus the border's square over the second. Zeros slow the solves, and small fronts slow everything.

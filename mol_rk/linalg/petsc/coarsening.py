@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.coarsening import MOST_COARSE, STRONG, coarse_first
-from mol_rk.linalg.amg.downwind import downwind_order, is_directed
+from mol_rk.linalg.preconditioners.multigrid.coarsening import MOST_COARSE, STRONG, coarse_first
+from mol_rk.linalg.preconditioners.multigrid.downwind import downwind_order, is_directed
 from mol_rk.problem.distributed.libraries import lent, load_petsc
 from mol_rk.problem.distributed.matrix import from_mat, rotated, to_mat
 from mol_rk.problem.distributed.space import DistributedSpace

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.galerkin import Transfer, for_each_species
-from mol_rk.linalg.amg.parts.domain import Domain
-from mol_rk.linalg.amg.parts.halo import Crossings, Halo, redirect
 from mol_rk.linalg.petsc.coarsening import Interpolation, RankCoarsening
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer, for_each_species
+from mol_rk.linalg.preconditioners.multigrid.halo import Crossings, Halo, redirect
 from mol_rk.linalg.simd.vectors import LANES, lane_array
 from mol_rk.problem.distributed.ghosts import Ghosts
 from mol_rk.problem.distributed.matrix import from_mat, product, rotated, to_mat

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.solver import AmgSolver
 from mol_rk.linalg.base import Accelerator
+from mol_rk.linalg.graph import inverse_permutation
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.petsc.domain import RankDomain
 from mol_rk.linalg.petsc.symmetry import weights_across_ranks
-from mol_rk.linalg.structure import inverse_permutation
+from mol_rk.linalg.preconditioners.multigrid.solver import AmgSolver
 from mol_rk.problem.distributed.matrix import DistributedMatrix, rotated
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.mass import Mass

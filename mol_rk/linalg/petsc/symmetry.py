@@ -3,8 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.parts.domain import Domain
-from mol_rk.linalg.amg.symmetry import are_useful, log_ratios, misfits, summed_along_trees
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.symmetry import (
+    are_useful,
+    log_ratios,
+    misfits,
+    summed_along_trees,
+)
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.matrix import from_mat, to_mat
 from mol_rk.problem.distributed.ranks import Ranks

@@ -22,8 +22,19 @@ from numba.core.serialize import dumps
 
 from mol_rk.runtime.jit import interrupts_deferred
 
-# All that a kernel inlines, constants too, must be in these.
-_KERNEL_FOLDERS = ("amg", "multifrontal", "simd")
+# All that a kernel inlines, constants too, must be in its own file or in these.
+_INLINED = ("simd/*.py", "multifrontal/front.py", "multifrontal/panels.py")
+# Numba's settings that change the code which it makes. Not every version has them all.
+_SETTINGS = (
+    "BOUNDSCHECK",
+    "DEBUGINFO_DEFAULT",
+    "ENABLE_AVX",
+    "ENABLE_PROFILING",
+    "EXTEND_VARIABLE_LIFETIMES",
+    "LOOP_VECTORIZE",
+    "OPT",
+    "SLP_VECTORIZE",
+)
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _NAME_DIGITS = 16  # enough to tell signatures apart, and short for the paths of Windows
 
@@ -36,9 +47,13 @@ def _sources() -> list[tuple[str, bytes]]:
     root = Path(__file__).parents[1]
     return sorted(
         (path.relative_to(root).as_posix(), hashlib.sha256(path.read_bytes()).digest())
-        for folder in _KERNEL_FOLDERS
-        for path in (root / folder).rglob("*.py")
+        for pattern in _INLINED
+        for path in root.glob(pattern)
     )
+
+
+def _settings() -> list[str]:
+    return [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
 
 
 # It is taken on import, so that an upgrade under a running process cannot label old code as new.
@@ -48,12 +63,15 @@ _STAMP = _digest(_sources(), numba.__version__, llvmlite.__version__)
 class _KernelFiles:
     """Stands in for Numba's `IndexDataCacheFile`. A key holds the signature and the processor.
 
+    Each combination of Numba's settings has its own file, so a profiled run disturbs no other.
+
     A file is a checksum and then the code. The checksum also covers the stamp of the sources, so
     one comparison rejects a stale file and a damaged one, before anything in it is loaded.
     """
 
     def __init__(self, folder: str, name: str, stamp: bytes) -> None:
         self._folder, self._name, self._stamp = Path(folder), name, stamp
+        self._build = _settings(), sys.implementation.cache_tag, getattr(sys, "abiflags", "")
 
     def load(self, key: Any) -> Any:
         try:
@@ -74,11 +92,11 @@ class _KernelFiles:
             partial.unlink(missing_ok=True)
 
     def _path(self, key: Any) -> Path:
-        variant = _digest(key, sys.implementation.cache_tag, getattr(sys, "abiflags", ""))
+        variant = _digest(key, self._build)
         return self._folder / f"{self._name}-{variant.hex()[:_NAME_DIGITS]}.kernel"
 
     def _checksum(self, key: Any, code: bytes) -> bytes:
-        return hashlib.sha256(_digest(self._stamp, key) + code).digest()
+        return hashlib.sha256(_digest(self._stamp, key, self._build) + code).digest()
 
 
 class _KernelCache(FunctionCache):

@@ -61,7 +61,9 @@ def factor(
     inverse_pivots: np.ndarray,
     work: np.ndarray,
 ) -> float:
-    """Factor row by row. Returns the mean growth of the pivots' terms over their diagonals.
+    """Factor row by row. Returns the growth of the pivots' terms over their diagonals.
+
+    That is the 4-norm over the rows, which no single row can exceed, and costs less than a maximum.
 
     The pattern is the lower triangle with the diagonal last in each row. `values` holds, for each
     entry, ``M`` and ``J`` and then those of its mirror image. `work` is zero before and after.
@@ -100,13 +102,15 @@ def factor(
         squares = pivot * pivot
         inverse = conjugate(pivot) / (squares + swap(squares))
         store(inverse_pivots, k, inverse * scale)
-        growth = growth + terms * scale + inverse * zero
+        ratio = terms * scale
+        ratio = ratio * ratio
+        growth = growth + ratio * ratio + inverse * zero
     lanes = np.empty((1, LANES))
     store(lanes, 0, growth)
     total = 0.0
     for lane in range(LANES):
         total += lanes[0, lane]
-    return total / size
+    return total**0.25
 
 
 def substitute(

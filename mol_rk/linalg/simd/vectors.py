@@ -19,7 +19,8 @@ from numba.extending import models, overload, register_model
 # Untyped, since callers leave out the first parameter of what it decorates.
 intrinsic: Any = numba.extending.intrinsic
 
-LANES, SLOTS = 8, 4
+LANES = 8
+SLOTS = LANES // 2  # complex numbers in a vector
 _INT = ir.IntType(32)
 _SWAPPED = [1, 0, 3, 2, 5, 4, 7, 6]
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -195,16 +196,28 @@ def magnitude(typing: Any, vector: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
+    """Overload an operator for vectors.
+
+    Numba names compiled code after ``__qualname__``. Where a call is not inlined, as under a
+    profiler, cached functions that shared a name would be linked in each other's place.
+    """
+
+    def emit(typing: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(*args, flags=("contract",))
 
         return a(a, b), generate
 
-    @overload(operation, inline="never")
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares it with the lambda
-        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
+    def implementation(a, b):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+        return emitted(a, b)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]
+        return implementation if isinstance(a, Vector) and a == b else None
+
+    for function in emit, implementation, choose:
+        function.__name__ = function.__qualname__ = f"{function.__name__}_{instruction}"
+    emitted = intrinsic(emit)
+    overload(operation, inline="never")(choose)
 
 
 _define(operator.add, "fadd")

@@ -1,4 +1,4 @@
-"""The kernels of a Krylov method that runs in each slot on its own, and of ghost rows."""
+"""The kernels of a Krylov method that runs in each slot on its own."""
 
 import numpy as np
 
@@ -8,7 +8,6 @@ APPLY = (
     "void(i4[::1], i4[::1], f8[::1], i4[::1], i4[::1], f8[::1], f8[:, ::1], f4[:, ::1], f4[:, ::1])"
 )
 DOT = "void(f4[:, ::1], f4[:, ::1], f8[::1], f8[:, ::1])"
-GHOSTS = "void(u4[::1], f4[:, ::1])"
 ADD = "void(f4[:, ::1], f4[:, ::1], f4[:, ::1])"
 
 
@@ -48,16 +47,3 @@ def add(factors: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     factor = load(factors, 0)
     for i in range(len(x)):
         store(out, i, load(out, i) + times(factor, load(x, i)))
-
-
-def fill_ghosts(sources: np.ndarray, x: np.ndarray) -> None:
-    first = len(x) - len(sources)
-    for k in range(len(sources)):
-        store(x, first + k, load(x, sources[k]))
-
-
-def add_ghosts(sources: np.ndarray, x: np.ndarray) -> None:
-    first, zero = len(x) - len(sources), splat(np.float32(0))
-    for k in range(len(sources)):
-        store(x, sources[k], load(x, sources[k]) + load(x, first + k))
-        store(x, first + k, zero)

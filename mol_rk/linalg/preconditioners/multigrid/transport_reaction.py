@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.level import Blocks
-from mol_rk.linalg.amg.parts.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.level import Blocks
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.runtime.ranges import for_each, row_ranges, with_end

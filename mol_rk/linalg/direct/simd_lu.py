@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.base import SolverBreakdown, SolverCosts
+from mol_rk.linalg.graph import LANE_BYTES_PER_ENTRY, inverse_permutation, narrowest_band
+from mol_rk.linalg.lanes import LaneSolver
 from mol_rk.linalg.ordering import minimum_degree_places
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.simd import elimination
 from mol_rk.linalg.simd.compilation import compiled
-from mol_rk.linalg.simd.solver import LaneSolver
 from mol_rk.linalg.simd.vectors import lane_array
-from mol_rk.linalg.structure import LANE_BYTES_PER_ENTRY, inverse_permutation, narrowest_band
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
@@ -20,7 +20,8 @@ from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.runtime.memory import require_memory
 
-_MOST_GROWTH = 1e5
+# Elimination without pivoting is given up where it has lost this factor of float64's accuracy.
+_MOST_GROWTH = 1e6
 
 
 class LaneLuSolver(LaneSolver):

@@ -6,8 +6,8 @@ from functools import cache, partial
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.kernels import assembly, block_smoothing, smoothing
-from mol_rk.linalg.amg.parts.halo import Crossings
+from mol_rk.linalg.preconditioners.multigrid import assembly, block_smoothing, smoothing
+from mol_rk.linalg.preconditioners.multigrid.halo import Crossings
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import lane_array
 

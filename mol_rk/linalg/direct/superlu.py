@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from mol_rk.linalg.base import ShiftedSolver, SingularShift, SolverCosts
+from mol_rk.linalg.graph import forecast_fill
 from mol_rk.linalg.ordering import SymmetricOrdering
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.structure import forecast_fill
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm

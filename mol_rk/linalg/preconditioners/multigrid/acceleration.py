@@ -8,8 +8,8 @@ from itertools import count, takewhile
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.kernels import algebra
-from mol_rk.linalg.amg.parts.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid import algebra
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import LANES, lane_array
 from mol_rk.runtime.ranges import for_each, row_ranges, with_end

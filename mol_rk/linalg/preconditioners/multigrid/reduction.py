@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.galerkin import Transfer
-from mol_rk.linalg.amg.level import LEAST_MASS, Level
-from mol_rk.linalg.amg.parts.domain import Domain, Points
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain, Points
+from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
+from mol_rk.linalg.preconditioners.multigrid.level import LEAST_MASS, Level
 
 _MISFIT = 0.05  # by which an interpolated value may differ from the solution of its equation
 _MOST_LOCAL = 0.12  # of the transport's diagonal; larger shifts and reactions need smoothing

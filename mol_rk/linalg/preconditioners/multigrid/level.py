@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.galerkin import Transfer
-from mol_rk.linalg.amg.kernels import assembly
-from mol_rk.linalg.amg.parts.domain import Domain, Points
-from mol_rk.linalg.amg.parts.halo import redirect
-from mol_rk.linalg.amg.parts.part import Part
+from mol_rk.linalg.preconditioners.multigrid import assembly
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain, Points
+from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
+from mol_rk.linalg.preconditioners.multigrid.halo import redirect
+from mol_rk.linalg.preconditioners.multigrid.part import Part
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import lane_array
 from mol_rk.runtime.ranges import for_each, row_ranges

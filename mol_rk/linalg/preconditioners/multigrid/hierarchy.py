@@ -3,11 +3,15 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.galerkin import Transfer
-from mol_rk.linalg.amg.level import Blocks, Level, take_apart
-from mol_rk.linalg.amg.parts.domain import Domain
-from mol_rk.linalg.amg.reduction import Reduction
-from mol_rk.linalg.amg.transport_reaction import mesh_graph, transport_balance, with_blocks
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
+from mol_rk.linalg.preconditioners.multigrid.level import Blocks, Level, take_apart
+from mol_rk.linalg.preconditioners.multigrid.reduction import Reduction
+from mol_rk.linalg.preconditioners.multigrid.transport_reaction import (
+    mesh_graph,
+    transport_balance,
+    with_blocks,
+)
 from mol_rk.linalg.simd.vectors import lane_array
 
 _LAST_SWEEPS = 4  # on a level that cannot be coarsened

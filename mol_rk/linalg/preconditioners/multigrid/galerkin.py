@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.kernels import smoothing
-from mol_rk.linalg.amg.parts.halo import Crossings, Halo, redirect
 from mol_rk.linalg.index_range import MOST_ENTRIES, require_int32_indices
+from mol_rk.linalg.preconditioners.multigrid import smoothing
+from mol_rk.linalg.preconditioners.multigrid.halo import Crossings, Halo, redirect
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import lane_array
 from mol_rk.runtime.ranges import for_each, row_ranges, with_end

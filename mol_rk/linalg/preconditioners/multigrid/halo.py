@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from mol_rk.linalg.amg.kernels import algebra
 from mol_rk.linalg.simd.compilation import compiled
+from mol_rk.linalg.simd.vectors import load, splat, store
+
+_GHOSTS = "void(u4[::1], f4[:, ::1])"
 
 
 class Halo:
@@ -16,12 +18,12 @@ class Halo:
     def fill(self, x: np.ndarray) -> None:
         """Bring the ghosts up to date."""
         if self.length > self.size:
-            compiled(algebra.fill_ghosts, algebra.GHOSTS)(self._sources, x)
+            compiled(_fill_ghosts, _GHOSTS)(self._sources, x)
 
     def add_back(self, x: np.ndarray) -> None:
         """Add each ghost to its source, and clear it."""
         if self.length > self.size:
-            compiled(algebra.add_ghosts, algebra.GHOSTS)(self._sources, x)
+            compiled(_add_ghosts, _GHOSTS)(self._sources, x)
 
     def extended(self, values: np.ndarray) -> np.ndarray:
         """A copy of a vector, followed by its ghosts."""
@@ -46,3 +48,16 @@ def redirect(crossings: list[Crossings], size: int) -> np.ndarray:
         one.columns[one.places] = size + one.ghosts
         size += len(one.sources)
     return np.concatenate([one.sources for one in crossings])
+
+
+def _fill_ghosts(sources: np.ndarray, x: np.ndarray) -> None:
+    first = len(x) - len(sources)
+    for k in range(len(sources)):
+        store(x, first + k, load(x, sources[k]))
+
+
+def _add_ghosts(sources: np.ndarray, x: np.ndarray) -> None:
+    first, zero = len(x) - len(sources), splat(np.float32(0))
+    for k in range(len(sources)):
+        store(x, sources[k], load(x, sources[k]) + load(x, first + k))
+        store(x, first + k, zero)

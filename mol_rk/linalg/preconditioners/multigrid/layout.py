@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.parts.domain import Domain
+from mol_rk.linalg.graph import inverse_permutation
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.structure import inverse_permutation
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.runtime.ranges import for_each, row_ranges
 from mol_rk.structure.fields import find_species

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from pyamg import amg_core
 from pyamg.classical.interpolate import classical_interpolation
 
-from mol_rk.linalg.amg.downwind import downwind_order, is_directed
+from mol_rk.linalg.preconditioners.multigrid.downwind import downwind_order, is_directed
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.runtime.ranges import row_ranges
 from mol_rk.runtime.threads import side_by_side

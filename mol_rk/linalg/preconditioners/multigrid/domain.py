@@ -5,9 +5,9 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.coarsening import Coarsening
-from mol_rk.linalg.amg.galerkin import Transfer
-from mol_rk.linalg.amg.parts.halo import Halo
+from mol_rk.linalg.preconditioners.multigrid.coarsening import Coarsening
+from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
+from mol_rk.linalg.preconditioners.multigrid.halo import Halo
 from mol_rk.runtime.ranges import row_ranges
 
 # The share of the couplings that may cross borders. With more, Gauss-Seidel turns into Jacobi's

@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.amg.acceleration import Preconditioned, Product
-from mol_rk.linalg.amg.cost_model import NEW_MATRICES, NEW_POINTS, CostModel
-from mol_rk.linalg.amg.hierarchy import Hierarchy, strength
-from mol_rk.linalg.amg.layout import Layout
-from mol_rk.linalg.amg.parts.domain import Domain
-from mol_rk.linalg.amg.symmetry import symmetrising_weights
 from mol_rk.linalg.base import NEWTON_RTOL, SolverBreakdown, SolverCosts
+from mol_rk.linalg.lanes import LaneSolver
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.simd.solver import LaneSolver
+from mol_rk.linalg.preconditioners.multigrid.acceleration import Preconditioned, Product
+from mol_rk.linalg.preconditioners.multigrid.cost_model import NEW_MATRICES, NEW_POINTS, CostModel
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.hierarchy import Hierarchy, strength
+from mol_rk.linalg.preconditioners.multigrid.layout import Layout
+from mol_rk.linalg.preconditioners.multigrid.symmetry import symmetrising_weights
 from mol_rk.linalg.simd.vectors import LANES, SLOTS
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix

@@ -1,1 +1,0 @@
-"""The division of a level among threads or ranks."""
