@@ -78,3 +78,33 @@ def test_fun_is_not_read_beyond_a_stop_or_the_end():
 def test_it_has_no_tableau():
     with pytest.raises(ValueError, match=r"'rock4'.*no fixed tableau.*order 4"):
         mol_rk.tableau("ROCK4")
+
+
+def insulated(u):
+    return len(u) ** 2 * np.diff(u, 2, prepend=u[:1], append=u[-1:])
+
+
+START = 1 + np.cos(np.pi * (np.arange(300) + 0.5) / 300) / 2
+
+
+@pytest.mark.parametrize("method", ["auto", "rock4"])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9])
+def test_a_source_switches_on(method, rtol):
+    def fun(t, u):
+        return 1e-4 * insulated(u) + (t > 5)
+
+    sol = mol_rk.solve_ivp(fun, (0, 10), START, method, rtol=rtol, atol=rtol / 1e3)
+    assert sol.success and sol.y_last.mean() == pytest.approx(6, rel=5 * rtol)
+
+
+@pytest.mark.parametrize("method", ["auto", "rock4", "rkc2"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_from_a_table(method, seed):
+    knots, values = np.linspace(0, 10, 12), np.random.default_rng(seed).random(12)
+
+    def fun(t, u):
+        return 1e-4 * insulated(u) + np.interp(t, knots, values)
+
+    sol = mol_rk.solve_ivp(fun, (0, 10), START, method, rtol=1e-6, atol=1e-6)
+    added = (values[1:] + values[:-1]) @ np.diff(knots) / 2
+    assert sol.success and sol.y_last.mean() == pytest.approx(1 + added, rel=5e-6)

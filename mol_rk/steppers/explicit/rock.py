@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mol_rk.problem.norm import Norm
-from mol_rk.steppers.base import State, StepperContext
+from mol_rk.steppers.base import State, StepperContext, largest
 from mol_rk.steppers.explicit.base import StabilisedStepper
 from mol_rk.steppers.interpolant import Step
 from mol_rk.tableaux.coefficients.rock import interval, rock4
@@ -64,5 +64,7 @@ class RockStepper(StabilisedStepper):
             out += 2 * (out - earlier[0]) - (earlier[0] - earlier[1])
 
     def _estimate(self, state: State, step: Step, end: State, norm: Norm) -> np.ndarray:
-        weights = self._method.error
-        return (self._h * weights[:4]) @ self._terms[2:] + weights[4] * self._rows[2]
+        weights = self._method.errors
+        estimates = (self._h * weights[:, 1:5]) @ self._terms[2:]
+        estimates += weights[:, [0, 5]] @ self._rows[1:]
+        return largest(list(estimates), norm)

@@ -25,6 +25,9 @@ _TALL = [0, 1, 3, 7]  # the trees without a branch, which alone show on a linear
 # coefficients and the error terms of order 5 small. The fourth then lies at about 1.03.
 _NODES = 0.2, 0.55
 _ERROR_CONSTANT = 0.02  # the estimate is this times (h λ)⁴ y; a larger one takes shorter steps
+# The weight of the slope at the start, in the second estimate. With it a jump in `fun` is
+# understated at most twofold and a kink fivefold. A larger one shortens steps on smooth solutions.
+_START_WEIGHT = 0.15
 
 
 class Rock4(NamedTuple):
@@ -36,7 +39,9 @@ class Rock4(NamedTuple):
     recurrence: np.ndarray  # a row of μ, ν for each stage
     nodes: list[float]  # of all stages
     finish: np.ndarray  # rows 1 to 3 of that step's matrix A, and then its weights
-    error: np.ndarray  # weights of its four slopes and of the one at the end
+    # For each of two estimates, the weights of the slope at the start, of the four finishing
+    # slopes, and of the one at the end.
+    errors: np.ndarray
 
 
 def interval(stages: int) -> float:
@@ -59,10 +64,13 @@ def rock4(stages: int) -> Rock4:
             break
     finish = _finishing_step(series[-1])
     values = _finishing_stages(series[-1], finish)
-    # The estimate vanishes on the four trees of up to three nodes.
+    # Both estimates vanish on the four trees of up to three nodes. The first has no node in the
+    # first fifth to third of the step, so the second must see what `fun` does there.
     conditions = _slope(values).T[[0, 1, 2, 3, 7]]
-    error = np.linalg.solve(conditions, [0, 0, 0, 0, _ERROR_CONSTANT])
-    return Rock4(recurrence, [*series[:-1, 0].tolist(), *values[:4, 0].tolist()], finish, error)
+    first = np.linalg.solve(conditions, [0, 0, 0, 0, _ERROR_CONSTANT])
+    second = np.linalg.solve(conditions, [-_START_WEIGHT, 0, 0, 0, 0])
+    errors = np.array([[0, *first], [_START_WEIGHT, *second]])
+    return Rock4(recurrence, [*series[:-1, 0].tolist(), *values[:4, 0].tolist()], finish, errors)
 
 
 def _orthogonal(quartic: np.ndarray, degree: int, length: float) -> np.ndarray:
