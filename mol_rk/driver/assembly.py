@@ -1,6 +1,7 @@
 """Builds the system, and what a stepper is made from, out of the checked options."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from mol_rk.control.tuning import stage_tuning_for
@@ -41,9 +42,10 @@ def make_system(options: Options) -> System:
     equations, stages = options.equations, options.method.stages
     if options.comm is None:
         space = Space(size, options.rtol, options.atol, paired)
-        return build_system(equations, transform, space, stages)
+        return replace(build_system(equations, transform, space, stages), fields=options.fields)
     spread = DistributedSpace(options.comm, size, options.rtol, options.atol, paired)
-    return build_distributed_system(equations, transform, spread, stages)
+    system = build_distributed_system(equations, transform, spread, stages)
+    return replace(system, fields=options.fields)
 
 
 def make_context(

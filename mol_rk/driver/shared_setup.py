@@ -46,7 +46,7 @@ def settings_of(options: Options, predictor: Any) -> list[Any]:
     state = options.shape, options.paired, options.direction, options.rtol, options.atol
     steps = options.max_step, options.max_steps, options.dt, options.tstops
     method = predictor, options.boundary_correction
-    solver = options.linear_solver, options.preconditioner, equations.workers
+    solver = options.linear_solver, options.preconditioner, options.fields, equations.workers
     bounds = options.bounds or ()
     return [*terms, *map(_key, (*structure, *state, *steps, *method, *solver, *bounds))]
 

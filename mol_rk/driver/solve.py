@@ -75,6 +75,10 @@ def solve_ivp(
     mass : sparse matrix, array_like or callable
         ``M`` or its diagonal, or ``mass(t, y)`` that returns either. It may be singular, with
         constant rank, for a system of index 1, or with Radau IIA of index 2.
+    fields : array_like of int
+        A label for each unknown, which broadcasts against `y0`. Unknowns with one label are one
+        field, such as a species, and fields may differ in size. Without it, species of one size
+        are found from the Jacobian. Wrong labels cost time, not accuracy.
     bounds : pair of float or array_like, or scipy.optimize.Bounds
         ``(lower, upper)``, which broadcast against a real `y0`. None of your functions sees a
         state outside them, and no output lies there. A solution that leaves them ends the run.

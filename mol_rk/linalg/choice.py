@@ -27,6 +27,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.system import System
 from mol_rk.runtime.jit import interrupts_deferred, jit_enabled
 from mol_rk.runtime.memory import fits
+from mol_rk.structure.structure import Structure
 
 NAMES = ("auto", "dense", "band", "lu", "cholmod", "amg", "krylov", "petsc")
 COMPILED_FROM = 2000  # unknowns; a smaller problem is done before a compiler has loaded
@@ -96,7 +97,8 @@ class SolverChoice:
         self._breakdowns: list[int] = []  # of the cycle, by the steps taken before each
         self._stalls = 0  # of the iteration on a real factor
 
-    def first(self, jac: Matrix) -> ShiftedSolver:
+    def first(self, jac: Matrix, structure: Structure, t: float) -> ShiftedSolver:
+        self._structure = structure
         if self._wanted != "auto":
             return self._make(self._wanted, jac)
         try:
@@ -105,7 +107,12 @@ class SolverChoice:
             self._given_up.add(self._chosen)
             return self._make(self._best(jac), jac)
 
-    def for_new_jacobian(self, solver: ShiftedSolver, jac: Matrix) -> ShiftedSolver:
+    def for_new_jacobian(
+        self, solver: ShiftedSolver, jac: Matrix, structure: Structure, t: float
+    ) -> ShiftedSolver:
+        is_new, self._structure = structure is not self._structure, structure
+        if is_new and self._chosen == "amg":
+            return self._make("amg", jac)
         # Entries that were zero at first may belong to a mesh.
         grown = self._chosen == "band" and _entries(jac) > self._entries_seen
         if grown and self._wanted == "auto" and (name := self._best(jac)) != "band":
@@ -122,7 +129,7 @@ class SolverChoice:
         return solver
 
     def after_breakdown(
-        self, jac: Matrix, breakdown: Exception, step: int | None
+        self, jac: Matrix, breakdown: Exception, step: int | None, t: float
     ) -> ShiftedSolver | None:
         """A solver to go on with, or None if a shorter step is the only hope.
 
@@ -272,7 +279,7 @@ class SolverChoice:
             with interrupts_deferred():
                 from mol_rk.linalg.petsc.multigrid import RankAmgSolver
 
-            solver = RankAmgSolver(space, stats)
+            solver = RankAmgSolver(space, stats, self._structure)
         elif wanted == "amg":
             if not jit_enabled():
                 raise UnsuitableSolver(
@@ -283,7 +290,9 @@ class SolverChoice:
             with interrupts_deferred():
                 from mol_rk.linalg.preconditioners.multigrid.solver import AmgSolver
 
-            solver = AmgSolver(space, stats, self._pencil, self._costs.direct_solve)
+            solver = AmgSolver(
+                space, stats, self._pencil, self._structure, self._costs.direct_solve
+            )
         elif self._kernels == "fronts":
             with interrupts_deferred():
                 from mol_rk.linalg.multifrontal.solver import MultifrontalSolver

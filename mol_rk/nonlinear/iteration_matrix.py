@@ -21,6 +21,7 @@ from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.matrix.matrices import Matrix, equal_matrices, first_nonfinite
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
+from mol_rk.structure.structure import Structure, find_structure
 
 _SAME_SHIFT = 1e-10  # steps of one size differ by the rounding of t
 # The part of Newton's rate that an approximate Jacobian may cause. A lower one buys a quicker
@@ -31,6 +32,7 @@ _HARMLESS_RATE = 0.03
 class IterationMatrix:
     """Counts and times the linear algebra, and goes on with another solver if one gives up.
 
+    It holds the run's `structure`, which is found again only if the Jacobian's pattern grows.
     Unless they must be `accurate`, Jacobians are approximated until that proves to matter.
     """
 
@@ -47,12 +49,18 @@ class IterationMatrix:
         self.source, self.reuse = source, ReusePolicy(source.constant)
         self.shifts: Sequence[complex] = ()
         self._step: int | None = None
+        self._time = t  # for the record of choices
         self._accurate = accurate or not source.approximates
         self.jac = self._evaluate(t, y, None)
         system.mass.freeze(t, y)
         begun = perf_counter()
-        self._install(choice.first(self.jac))
+        self.structure = self._find_structure(self.jac, None)
+        self._install(choice.first(self.jac, self.structure, t))
         self._stats.seconds["setup"] += perf_counter() - begun
+
+    def begin_step(self, t: float) -> None:
+        """Note the time from which the next attempt starts, to date the choices made in it."""
+        self._time = t
 
     def renew(self, t: float, y: np.ndarray, f: np.ndarray | None = None) -> None:
         """Evaluate the Jacobian here, unless it is constant. `f` is ``fun(t, y)``, if known."""
@@ -82,8 +90,26 @@ class IterationMatrix:
         if changed:
             self.jac, self.shifts = jac, ()
             begun = perf_counter()
-            self._install(self._choice.for_new_jacobian(self.solver, jac))
+            if self.structure.is_outgrown_by(jac, self._system.space):
+                self.structure = self._find_structure(jac, self.structure)
+            self._install(
+                self._choice.for_new_jacobian(self.solver, jac, self.structure, self._time)
+            )
             self._stats.seconds["setup"] += perf_counter() - begun
+
+    def _find_structure(self, jac: Matrix, earlier: Structure | None) -> Structure:
+        system, space = self._system, self._system.space
+        structure = find_structure(jac, system.mass, space, system.fields)
+        sizes = structure.field_sizes(space).tolist()
+        known = [space.global_size] if earlier is None else earlier.field_sizes(space).tolist()
+        if len(sizes) > 1 and sizes != known:
+            reason = "the Jacobian's pattern repeats one mesh for several species"
+            if system.fields is not None:
+                reason = "`fields` declares them"
+            if space.paired:
+                reason += ", with real and imaginary parts counted apart"
+            system.explain(self._time, "fields", _in_words(sizes), reason)
+        return structure
 
     def holds(self, shifts: Sequence[complex]) -> bool:
         if len(self.shifts) != len(shifts):
@@ -157,7 +183,13 @@ class IterationMatrix:
         self.solver, self.passes, self._stats.linear_solver = solver, solver.passes, solver.name
 
     def _replace(self, breakdown: Exception) -> None:
-        successor = self._choice.after_breakdown(self.jac, breakdown, self._step)
+        successor = self._choice.after_breakdown(self.jac, breakdown, self._step, self._time)
         if successor is None:
             raise StepFailure(str(breakdown) or "the matrix sigma M - J is singular") from None
         self._install(successor)
+
+
+def _in_words(sizes: list[int]) -> str:
+    least, most = min(sizes), max(sizes)
+    each = f"{most} unknowns each" if least == most else f"{least} to {most} unknowns"
+    return f"{len(sizes)} fields of {each}"

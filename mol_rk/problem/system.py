@@ -49,6 +49,7 @@ class System:
     stats: Stats
     linear_terms: LinearTerms | None = None  # of a `Linear`
     constant_part: Matrix | None = None  # the matrix ``Q`` of a `Semilinear`
+    fields: np.ndarray | None = None  # the declared label of each real unknown
 
     @property
     def linear(self) -> bool:

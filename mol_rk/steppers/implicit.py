@@ -78,6 +78,7 @@ class ImplicitStepper(Stepper):
         return State(system, t, y)
 
     def attempt(self, state: State, request: Request) -> Attempt | Failure:
+        self.matrix.begin_step(state.t)
         if self.adaptive and request.h > _SIMILAR_STEP * self._last_size:
             self.stages.forget_rate()
         return super().attempt(state, request)

@@ -14,7 +14,6 @@ from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
 from mol_rk.linalg.preconditioners.multigrid.hierarchy import Hierarchy
 from mol_rk.linalg.preconditioners.multigrid.symmetry import symmetrising_weights
 from mol_rk.problem.matrix.matrices import as_csr
-from mol_rk.structure.fields import Species, find_species
 from pde_examples.gallery import PROBLEMS
 from pde_examples.gallery.grid import grid
 from tests.linalg.awkward import AWKWARD
@@ -114,17 +113,6 @@ def test_the_wrong_tool_is_given_up_and_the_change_recorded(name, options):
     assert stats.linear_solver == "lu"
     assert stats.solver_changes[0].startswith("amg to lu")
     assert stats.linear_iterations < 250
-
-
-@pytest.mark.parametrize("count", [1, 2, 3, 6])
-@pytest.mark.parametrize("interleaved", [True, False])
-@pytest.mark.parametrize("dim", [2, 3])
-def test_species_are_found_in_either_storage(count, interleaved, dim):
-    laplacian = grid(12, dim)[0]
-    points, kinds = sp.eye_array(12**dim), sp.eye_array(count)
-    pairs = [(laplacian, kinds), (points, np.ones((count, count)))]
-    pattern = as_csr(sum(sp.kron(*(p if interleaved else p[::-1]), format="csr") for p in pairs))
-    assert find_species(pattern) == Species(count, interleaved or count == 1)
 
 
 def test_the_galerkin_product_is_scipys():

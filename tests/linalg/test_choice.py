@@ -16,6 +16,7 @@ from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.structure.structure import find_structure
 from pde_examples.gallery.grid import grid
 from tests.linalg.awkward import AWKWARD
 
@@ -89,7 +90,12 @@ def test_little_fill_or_a_poor_cycle_is_seen_at_the_start_in_any_order_and_units
     mass = as_mass(None if mass is None else 1.0 * mass[order], size, False)
     system = SimpleNamespace(space=Space(size, 1e-3, 1e-6), stats=Stats(), mass=mass, linear=False)
     work = Workload(1, 2, adaptive=True, constant_jacobian=False, without_newton=False)
-    assert SolverChoice(system, "auto", None, work).first(jac).name == expected
+    assert (
+        SolverChoice(system, "auto", None, work)
+        .first(jac, find_structure(jac, mass, system.space), 0.0)
+        .name
+        == expected
+    )
 
 
 @pytest.mark.parametrize("n", [30, 70])

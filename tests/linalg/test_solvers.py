@@ -23,7 +23,13 @@ from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.steppers.firk.scheme import scheme_of
+from mol_rk.structure.structure import Structure
 from tests.linalg.norms import unit_norm
+
+
+def one_field(space):
+    size = space.size
+    return Structure(None, np.zeros(size, int), np.arange(size), np.zeros(size, bool))
 
 
 def multifrontal(space, stats):
@@ -39,7 +45,7 @@ MAKERS = {
     "band in lanes": lambda *run: LaneLuSolver(*run, "band", Pencil()),
     "lu in lanes": lambda *run: LaneLuSolver(*run, "lu", Pencil()),
     "multifrontal": multifrontal,
-    "amg": lambda *run: AmgSolver(*run, Pencil(), lambda: np.inf),
+    "amg": lambda *run: AmgSolver(*run, Pencil(), one_field(run[0]), lambda: np.inf),
 }
 quick = settings(max_examples=12, deadline=None, derandomize=True)
 

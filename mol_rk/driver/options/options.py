@@ -13,7 +13,7 @@ from mol_rk.driver.options import times
 from mol_rk.driver.options.bounds import check_bounds, within
 from mol_rk.driver.options.method import check_method
 from mol_rk.driver.options.numbers import check_workers, positive_size
-from mol_rk.driver.options.state import check_initial_state, check_tolerances
+from mol_rk.driver.options.state import check_fields, check_initial_state, check_tolerances
 from mol_rk.linalg.user import LinearSolver
 from mol_rk.problem.bounds import Bounds
 from mol_rk.problem.forms import Linear
@@ -38,6 +38,7 @@ DEFAULTS: dict[str, Any] = {
         "lband",
         "uband",
         "mass",
+        "fields",
         "bounds",
         "dt",
         "tstops",
@@ -66,6 +67,7 @@ class Options:
     paired: bool
     rtol: float | np.ndarray
     atol: float | np.ndarray
+    fields: np.ndarray | None
     bounds: Bounds | None
     first_step: float | None
     max_step: float
@@ -125,6 +127,7 @@ def check_options(
         paired=state.dtype.kind == "c",
         rtol=rtol,
         atol=atol,
+        fields=check_fields(value["fields"], state),
         bounds=bounds,
         first_step=first_step,
         max_step=max_step,

@@ -52,6 +52,21 @@ def for_each_component(name: str, values: np.ndarray, shape: tuple[int, ...]) ->
         ) from None
 
 
+def check_fields(fields: Any, state: np.ndarray) -> np.ndarray | None:
+    """A label for each real number of the state. Real and imaginary parts get different ones."""
+    if fields is None:
+        return None
+    values = real_array("fields", fields)
+    if not np.all((np.abs(values) <= np.iinfo(np.int32).max) & (values == np.floor(values))):
+        raise ValueError(
+            "`fields` must give each unknown an integer label below 2**31 in size, as "
+            "np.repeat([0, 1], n) does for two fields of n unknowns."
+        )
+    labels = for_each_component("fields", values.astype(np.int64), state.shape)
+    labels = np.broadcast_to(labels, state.size)
+    return (2 * labels[:, None] + [0, 1]).ravel() if state.dtype.kind == "c" else labels
+
+
 def check_tolerances(rtol: Any, atol: Any, state: np.ndarray) -> tuple[Tolerance, Tolerance]:
     """``rtol`` and ``atol``; an array has an entry for each real number of the state."""
     relative, absolute = _tolerance("rtol", rtol, state), _tolerance("atol", atol, state)

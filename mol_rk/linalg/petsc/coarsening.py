@@ -53,6 +53,7 @@ class RankCoarsening:
     ) -> None:
         self.graph, (size, total) = graph, graph.shape
         self.coarse = np.zeros(size, np.int32)
+        self.passive = np.empty(0, int)  # a point that nothing here reads may serve another rank
         self.shrinks = self.injects = False
         block = graph if size == total else graph[:, :size]
         self._band = _bandwidth(block)

@@ -41,9 +41,9 @@ class RankDomain(Domain):
         halo = self.halo(size, redirect([Crossings(columns, slice(0, size))], size))
         return sp.csr_array((matrix.data, columns, matrix.indptr), (size, halo.length)), halo
 
-    def moved_columns(self, matrix: sp.csr_array, place: np.ndarray) -> np.ndarray:
-        (compact, halo), start = self.with_ghosts(matrix), self._space.start
-        places = rotated(halo.extended(place.astype(np.int32) + start), start, matrix.shape[1])
+    def moved_columns(self, matrix: sp.csr_array, place: np.ndarray, size: int) -> np.ndarray:
+        (compact, halo), start = self.with_ghosts(matrix), self._space.ranks.start(size)
+        places = rotated(halo.extended(place.astype(np.int32) + start), start, self.sum(size))
         return places[compact.indices]
 
     def coarsening(self, graph: sp.csr_array, finer: Any = None) -> RankCoarsening:

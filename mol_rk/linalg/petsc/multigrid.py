@@ -16,6 +16,7 @@ from mol_rk.problem.matrix.matrices import Matrix, row_indices
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.structure.structure import Structure
 
 # What a solve with all shifts by `PetscSolver` is taken to cost, in our cycles. A lower figure
 # gives the cycle up sooner.
@@ -26,8 +27,8 @@ _SAMPLE = 400  # unknowns by which corrections are compared, as many as one proc
 class RankAmgSolver(AmgSolver):
     """PETSc coarsens, forms the coarse matrices and exchanges ghosts. Our kernels do the rest."""
 
-    def __init__(self, space: DistributedSpace, stats: Stats) -> None:
-        super().__init__(space, stats, Pencil(), lambda: _PETSC_COST, RankDomain(space))
+    def __init__(self, space: DistributedSpace, stats: Stats, structure: Structure) -> None:
+        super().__init__(space, stats, Pencil(), structure, lambda: _PETSC_COST, RankDomain(space))
         self._ranks = space.ranks
         self._rotation = _Rotation(space.start)
         self._local_mass: Mass | None = None

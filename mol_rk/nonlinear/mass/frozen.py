@@ -23,6 +23,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.matrix.varying_mass import VaryingMass
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
+from mol_rk.structure.structure import Structure
 
 # The solvers that are worth keeping, and that need no symmetry, with the share of a row of M by
 # which D R may miss it. A larger share keeps a coarsening for longer, and slows Newton's iteration.
@@ -103,21 +104,25 @@ class FrozenMassChoice(SolverChoice):
         self._varying, self._mass, self._request, self._new = system, system.mass, wanted, make
         self._begin()
 
-    def first(self, jac: Matrix) -> ShiftedSolver:
+    def first(self, jac: Matrix, structure: Structure, t: float) -> ShiftedSolver:
         self._begin()
-        return self._scaled(self._choice.first(jac))
+        return self._scaled(self._choice.first(jac, structure, t))
 
-    def for_new_jacobian(self, solver: ShiftedSolver, jac: Matrix) -> ShiftedSolver:
+    def for_new_jacobian(
+        self, solver: ShiftedSolver, jac: Matrix, structure: Structure, t: float
+    ) -> ShiftedSolver:
         assert isinstance(solver, RowScaledSolver)
         if (scale := self._fitting_scale(solver.name)) is None:
-            return self.first(jac)
+            return self.first(jac, structure, t)
         self._scale = scale
-        return self._scaled(self._choice.for_new_jacobian(solver.inner, _divided(jac, scale)))
+        return self._scaled(
+            self._choice.for_new_jacobian(solver.inner, _divided(jac, scale), structure, t)
+        )
 
     def after_breakdown(
-        self, jac: Matrix, breakdown: Exception, step: int | None
+        self, jac: Matrix, breakdown: Exception, step: int | None, t: float
     ) -> ShiftedSolver | None:
-        successor = self._choice.after_breakdown(_divided(jac, self._scale), breakdown, step)
+        successor = self._choice.after_breakdown(_divided(jac, self._scale), breakdown, step, t)
         if successor is None:
             return None
         self._request = successor.name  # a later choice must not return to what has failed

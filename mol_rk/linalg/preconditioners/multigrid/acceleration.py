@@ -26,7 +26,9 @@ class Product:
     def __init__(self, jac: sp.csr_array, mass: sp.csr_array, domain: Domain) -> None:
         self._jac, self._halo = domain.with_ghosts(jac)
         self._mass = mass
-        self._mass_columns = self._jac.indices if mass.nnz == jac.nnz else mass.indices
+        self._mass_columns = (
+            self._jac.indices if np.array_equal(mass.indptr, jac.indptr) else mass.indices
+        )
         self._ranges = row_ranges(jac.shape[0], 2 * jac.nnz, domain.threads)
         size, length = self._halo.size, self._halo.length
         self._extended = lane_array(length, "f4") if length > size else None

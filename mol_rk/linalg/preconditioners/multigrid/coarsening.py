@@ -27,7 +27,7 @@ class Coarsening:
 
     `graph` has a positive diagonal, and `finer` is the level before. Where the finest level has
     no positive coupling, direct interpolation does as well as the classical one at a fifth of
-    the cost in 3-D.
+    the cost in 3-D. The `passive` points are those that no other reads.
     """
 
     injects = True  # the k-th point marked as coarse is point k of the next level
@@ -37,6 +37,7 @@ class Coarsening:
     ) -> None:
         self.graph, size = graph, graph.shape[0]
         self._plain: bool = finer._plain if finer else np.count_nonzero(graph.data > 0) <= size
+        self.passive = _unread_points(graph) if finer is None else np.empty(0, int)
         may_flow = finer is None or finer.directed
         tasks = self._split, lambda: may_flow and is_directed(graph)
         _, directed = side_by_side(tasks, len(row_ranges(size, graph.nnz, threads)))
@@ -62,7 +63,11 @@ class Coarsening:
         """The order in which to smooth a range of the points."""
         if (order := self._downwind) is not None:
             return order[(order >= points.start) & (order < points.stop)]
-        return points.start + coarse_first(self.coarse[points], self._band)
+        order = points.start + coarse_first(self.coarse[points], self._band)
+        if len(self.passive):  # they come last, when all that they read is known
+            is_passive = np.isin(order, self.passive)
+            order = np.append(order[~is_passive], order[is_passive])
+        return order
 
     def interpolation(self) -> sp.csr_array:
         graph, strong, coarse = self.graph, self._strong, self.coarse
@@ -87,6 +92,12 @@ class Coarsening:
         del self._strong
         weights.data[~np.isfinite(weights.data)] = 0
         return weights
+
+
+def _unread_points(graph: sp.csr_array) -> np.ndarray:
+    readers = np.bincount(graph.indices[graph.data != 0], minlength=graph.shape[0])
+    few = np.flatnonzero(readers <= 1)
+    return few[readers[few] == (graph.diagonal()[few] != 0)] if len(few) else few
 
 
 def coarse_first(coarse: np.ndarray, band: int) -> np.ndarray:

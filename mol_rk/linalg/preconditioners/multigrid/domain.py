@@ -20,6 +20,7 @@ class Points(Protocol):
 
     graph: sp.csr_array
     coarse: np.ndarray
+    passive: np.ndarray
     shrinks: bool
     directed: bool
     injects: bool
@@ -53,8 +54,8 @@ class Domain:
         """The matrix for a vector that ends with the ghosts of other ranks' rows."""
         return matrix, Halo(matrix.shape[0], np.empty(0, np.uint32))
 
-    def moved_columns(self, matrix: sp.csr_array, place: np.ndarray) -> np.ndarray:
-        """The column of each entry, once every rank has moved its unknown i to ``place[i]``."""
+    def moved_columns(self, matrix: sp.csr_array, place: np.ndarray, size: int) -> np.ndarray:
+        """The column of each entry, once each rank's unknown i is at ``place[i]`` of `size`."""
         return place[matrix.indices]
 
     def coarsening(self, graph: sp.csr_array, finer: Any = None) -> Points:

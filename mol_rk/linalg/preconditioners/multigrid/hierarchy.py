@@ -19,6 +19,9 @@ _MOST_SWELLING = 3  # times the finest level's entries; graphs that are not mesh
 # New coarse matrices are due when transport has grown by a factor, or changed by a mean share.
 _STALE_ANYWHERE, _STALE_OVERALL = 1.25, 0.1
 _TINY = 1e-30  # avoids 0 / 0 in a row with neither transport nor mass
+# The mass of an empty row. It makes a point's block regular, and adds nothing to a coarse mass.
+_PADDING_MASS = 1e-12
+_NO_ROWS = np.empty(0, int)
 
 
 def strength(shift: complex) -> float:
@@ -30,12 +33,20 @@ class Hierarchy:
     """Keeps ``J`` and ``M`` apart on each level, so that new shifts need no new matrices.
 
     The matrices are scaled and stored point by point. `rhs` is the cycle's right-hand side, and a
-    new pattern may replace it.
+    new pattern may replace it. The rows of `padding` are empty.
     """
 
-    def __init__(self, jac: sp.csr_array, mass: sp.csr_array, species: int, domain: Domain) -> None:
-        self._species, self._domain = species, domain
+    def __init__(
+        self,
+        jac: sp.csr_array,
+        mass: sp.csr_array,
+        species: int,
+        domain: Domain,
+        padding: np.ndarray = _NO_ROWS,
+    ) -> None:
+        self._species, self._domain, self._padding = species, domain, padding
         blocks, mass_blocks = self._take_apart(jac), self._take_apart(mass)
+        mass_blocks.within.reshape(-1, species)[padding, padding % species] = _PADDING_MASS
         self._balance, self._reach = transport_balance(jac, blocks, domain), blocks.reach
         own = -self._balance * blocks.between
         # The transport and the reactions of the coarsest level for which each is up to date.
@@ -104,6 +115,8 @@ class Hierarchy:
         """One V-cycle from zero. The result is work space, and may be `rhs`."""
         depth, sweeps, reduces = self._plans[group]
         levels, transfers, b = self.levels, self._transfers, self._b
+        if len(self._padding):
+            b[self._padding] = 0
         sides = [b, *(transfer.b for transfer in transfers[:depth])]
         if reduces:
             levels[0].reduce(group, self._reduction.parents, b, sides[1], True)

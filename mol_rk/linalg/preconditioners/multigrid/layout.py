@@ -8,17 +8,21 @@ from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.runtime.ranges import for_each, row_ranges
-from mol_rk.structure.fields import find_species
+from mol_rk.structure.structure import Structure
 
-_GROWTH = 1.25  # of the number of entries, either way, before species and order are found again
-_SAMPLED_ENTRIES = 1000  # enough to estimate the mean index distance between neighbours
-# Points are renumbered if that distance exceeds this share of their number, and this power of it.
-# A 3-D grid in natural order, with a bandwidth of the power 2/3, stays below the second.
-_FAR_SHARE, _FAR_POWER = 0.05, 0.7
+# So many entries estimate the mean distance in the index between neighbouring points.
+_SAMPLED_ENTRIES = 1000
+# Points are renumbered only if that distance exceeds this share of their number.
+_FAR_SHARE = 0.05
+# The distance must also exceed this power of their number. A 3-D grid in natural order has 2/3.
+_FAR_POWER = 0.7
 
 
 class Layout:
     """Stores the unknowns point by point, with neighbours close together, and scaled near 1.
+
+    The fields that share points are the `species`, and each has a place at every point. Any other
+    unknown takes the first place at its own point. The places that stay empty are the `padding`.
 
     Each species has one unit for its values and one for its equations, so that a constant stays
     a constant, and time has the unit ``1 / rate``. `volumes` multiply single equations.
@@ -27,46 +31,54 @@ class Layout:
     def __init__(
         self,
         pencil: Pencil,
+        structure: Structure,
         weights: np.ndarray,
         rate: float,
         volumes: np.ndarray | None,
         domain: Domain,
     ) -> None:
-        self._domain = domain
-        pattern, self._first_entries = pencil.pattern, domain.sum(pencil.pattern.nnz)
-        size = pattern.shape[0]
-        block = pattern if size == pattern.shape[1] else pattern[:, :size]  # without other ranks
-        species = find_species(block, domain.max, pattern)
-        self.species, self.rate = species.count, rate
-        self.place = _nearby(block, species.node_major(size), species.count)
-        self._kind = kind = self.place % species.count
-        self._counts = domain.sum(np.bincount(kind, minlength=species.count))
+        self._domain, self.rate = domain, rate
+        self._find_places(pencil.pattern, structure)
         self.units = self.units_of(weights)
         own = np.abs(pencil.matrix(pencil.jac).diagonal())
         own = np.maximum(own, rate * np.abs(pencil.given_mass.diagonal))
         if volumes is not None:
             own *= volumes
         sizes = self._means(own) * self.units
-        self.column_scale = self.units[kind]
-        self.row_scale = np.divide(1, sizes, out=np.ones_like(sizes), where=sizes > 0)[kind]
+        self.column_scale = self.units[self._kind]
+        self.row_scale = np.divide(1, sizes, out=np.ones_like(sizes), where=sizes > 0)[self._kind]
         if volumes is not None:
             self.row_scale *= volumes
-        self._is_uniform = species.count == 1 and volumes is None
+        self._is_uniform = self.species == 1 and volumes is None
         self.follow(pencil)
 
-    def suits(self, pattern: sp.csr_array) -> bool:
-        """Whether this pattern is close to the one in which species and order were found."""
-        return bool(1 / _GROWTH < self._domain.sum(pattern.nnz) / self._first_entries < _GROWTH)
+    def _find_places(self, pattern: sp.csr_array, structure: Structure) -> None:
+        domain, fields, points = self._domain, structure.fields, structure.points
+        count, occupants = int(domain.max(fields.max(initial=0))) + 1, np.bincount(points)
+        is_species = domain.sum(np.bincount(fields[occupants[points] > 1], minlength=count)) > 0
+        self.species = max(1, int(is_species.sum()))
+        self._kind = ((np.cumsum(is_species) - 1) * is_species)[fields]
+        # The other unknowns have no say in the units of the species whose place they borrow.
+        self._counted = is_species[fields] | (self.species == 1)
+        self._counts = domain.sum(np.bincount(self._kind[self._counted], minlength=self.species))
+        size = pattern.shape[0]
+        block = pattern if size == pattern.shape[1] else pattern[:, :size]  # without other ranks
+        if self.species == 1:
+            points = np.arange(size, dtype=np.int32)
+        self.place = (_nearby(block, points) * self.species + self._kind).astype(np.int32)
+        self.size = len(occupants) * self.species
+        self.padding = np.flatnonzero(np.bincount(self.place, minlength=self.size) == 0)
+        self._shape = self.size, int(domain.sum(self.size))
 
     def follow(self, pencil: Pencil) -> None:
         """Take the pencil's present pattern."""
         pattern = self.pattern = pencil.pattern
         self._sources, self._arranged = None, pattern
         columns = pattern.indices
-        if self._domain.any(np.any(self.place != np.arange(len(self.place)))):
-            columns = self._domain.moved_columns(pattern, self.place)
+        if self._domain.any(not np.array_equal(self.place, np.arange(self.size))):
+            columns = self._domain.moved_columns(pattern, self.place, self.size)
             entries = np.arange(pattern.nnz), (self.place[pencil.rows()], columns)
-            self._arranged = sp.csr_array(entries, shape=pattern.shape)
+            self._arranged = sp.csr_array(entries, shape=self._shape)
             self._sources = self._arranged.data
         if self._is_uniform:
             self._scale = np.broadcast_to(self.row_scale[:1] * self.column_scale[:1], pattern.nnz)
@@ -85,7 +97,7 @@ class Layout:
         return means.max() / means
 
     def _means(self, values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(self._kind, values, self.species).astype(float)
+        sums = np.bincount(self._kind, values * self._counted, self.species).astype(float)
         return self._domain.sum(sums) / self._counts
 
     def matrix(self, values: np.ndarray) -> sp.csr_array:
@@ -97,31 +109,31 @@ class Layout:
             np.multiply(given, scale[entries], out=data[entries])
 
         for_each(fill, row_ranges(len(data), len(data), self._domain.threads))
-        return sp.csr_array((data, self._indices, self._indptr), shape=self.pattern.shape)
+        return sp.csr_array((data, self._indices, self._indptr), shape=self._shape)
 
     def mass(self, pencil: Pencil) -> sp.csr_array:
         """On the pencil's pattern, unless it is diagonal."""
         if not pencil.given_mass.is_diagonal:
             return self.matrix(self.rate * pencil.mass)
-        diagonal, rows = np.empty(len(self.place)), np.arange(len(self.place) + 1, dtype=np.int32)
+        diagonal, rows = np.zeros(self.size), np.arange(self.size + 1, dtype=np.int32)
         diagonal[self.place] = (
             self.rate * self.row_scale * pencil.given_mass.diagonal * self.column_scale
         )
-        return sp.csr_array((diagonal, rows[:-1], rows), shape=self.pattern.shape)
+        return sp.csr_array((diagonal, rows[:-1], rows), shape=self._shape)
 
 
-def _nearby(pattern: sp.csr_array, place: np.ndarray, species: int) -> np.ndarray:
+def _nearby(pattern: sp.csr_array, points: np.ndarray) -> np.ndarray:
     """Renumber the points if neighbours lie far apart, which spoils caching and coarsening."""
-    nodes, node = len(place) // species, place // species
     if not pattern.nnz:
-        return place
+        return points
+    count = int(points.max()) + 1
     sample = np.random.default_rng(0).integers(0, pattern.nnz, _SAMPLED_ENTRIES)
     rows = np.searchsorted(pattern.indptr, sample.astype(pattern.indptr.dtype), "right") - 1
-    distance = np.abs(node[rows] - node[pattern.indices[sample]]).mean()
-    if distance < max(_FAR_SHARE * nodes, nodes**_FAR_POWER):
-        return place
-    rows, columns = node[row_indices(pattern)], node[pattern.indices]
+    distance = np.abs(points[rows] - points[pattern.indices[sample]]).mean()
+    if distance < max(_FAR_SHARE * count, count**_FAR_POWER):
+        return points
+    rows, columns = points[row_indices(pattern)], points[pattern.indices]
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(nodes, nodes))
-    return inverse_permutation(reverse_cuthill_mckee(graph))[node] * species + place % species
+    graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(count, count))
+    return inverse_permutation(reverse_cuthill_mckee(graph))[points]

@@ -24,7 +24,11 @@ class Reduction:
         coarse, self._domain = points.coarse, domain
         order = np.concatenate([part.nodes for part in level.parts])
         self.parents = (np.cumsum(coarse, dtype=np.int32) * coarse - 1)[order]
-        self._fine = np.repeat(coarse == 0, mass.shape[1])
+        # A passive point is solved for exactly, after all the others.
+        is_active = np.ones(len(coarse), bool)
+        is_active[points.passive] = False
+        self._active = np.repeat(is_active, mass.shape[1])
+        self._fine = np.repeat(coarse == 0, mass.shape[1]) & self._active
         self._mass = np.maximum(_row_norms(mass), LEAST_MASS)
         self._fits = lumped and points.injects and not points.directed
         self._below = 0.0
@@ -41,7 +45,7 @@ class Reduction:
     def set_reactions(self, reactions: np.ndarray) -> None:
         if self._fits:
             excess = (_row_norms(reactions) - self._room) / self._mass
-            self._below = -self._domain.max(float(excess.max(initial=-np.inf)))
+            self._below = -self._domain.max(float(excess.max(initial=-np.inf, where=self._active)))
 
     def holds(self, shift: float) -> bool:
         return self._fits and shift < self._below

@@ -21,6 +21,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
+from mol_rk.structure.structure import Structure
 
 _GOOD = 0.25  # a cycle that contracts better than this is used as it is
 # A measured contraction is reused for shifts up to this much larger: if it was good, and if poor.
@@ -52,11 +53,13 @@ class AmgSolver(LaneSolver):
         space: Space,
         stats: Stats,
         pencil: Pencil,
+        structure: Structure,
         direct_cost: Callable[[], float],
         domain: Domain | None = None,
     ) -> None:
         super().__init__(space, stats, "f4")
         self._pencil, self._cost_model = pencil, CostModel(direct_cost)
+        self._structure = structure
         self._domain = domain or Domain(self.threads)
         self._stale = self._sought_volumes = False
         self._volumes: np.ndarray | None = None
@@ -166,14 +169,14 @@ class AmgSolver(LaneSolver):
 
     def _layout_fits(self, rate: float, norm: Norm) -> bool:
         layout = getattr(self, "_layout", None)
-        if layout is None or not layout.suits(self._pencil.pattern):
+        if layout is None:
             return False
         ratios = np.append(layout.units_of(norm.weights) / layout.units, rate / layout.rate)
         return bool(np.all((ratios > 1 / _RANGE) & (ratios < _RANGE)))
 
     def _lay_out(self, rate: float, norm: Norm) -> None:
         self._layout = layout = Layout(
-            self._pencil, norm.weights, rate, self._volumes, self._domain
+            self._pencil, self._structure, norm.weights, rate, self._volumes, self._domain
         )
         self.place = layout.place.astype(np.uint32)
         self.row_scale, self.column_scale = layout.row_scale, layout.column_scale
@@ -182,7 +185,7 @@ class AmgSolver(LaneSolver):
         layout, self._measured = self._layout, {}
         vars(self).pop("_hierarchy", None)  # so that two are never held at once
         matrices = layout.matrix(self._pencil.jac), layout.mass(self._pencil)
-        self._hierarchy = Hierarchy(*matrices, layout.species, self._domain)
+        self._hierarchy = Hierarchy(*matrices, layout.species, self._domain, layout.padding)
         self._rhs = self._hierarchy.rhs
 
     def _update(self, shift: float) -> None:
@@ -210,7 +213,7 @@ class AmgSolver(LaneSolver):
         ladder = [shift / spacing**k for k in range(SLOTS if depth else 2)]
         self._lanes[_TRIAL_GROUP] = lanes = self.shift_lanes(ladder)
         self._hierarchy.set_shifts(_TRIAL_GROUP, lanes)
-        error = np.random.default_rng(0).random((self.space.size, 1), np.float32)
+        error = np.random.default_rng(0).random((self._layout.size, 1), np.float32)
         rates = self._operator(_TRIAL_GROUP, norm).contraction(np.repeat(error, LANES, axis=1))
         self._hierarchy.drop_shifts(_TRIAL_GROUP)
         self._krylov_needs = None
@@ -222,7 +225,7 @@ class AmgSolver(LaneSolver):
     def _operator(self, group: int, norm: Norm) -> Preconditioned:
         if self._krylov_needs is None:
             jac, mass = self._layout.matrix(self._pencil.jac), self._layout.mass(self._pencil)
-            sizes, weights = self.column_scale / norm.sizes(), np.empty(len(self.place))
+            sizes, weights = self.column_scale / norm.sizes(), np.zeros(self._layout.size)
             weights[self.place] = np.square(sizes / self.space.max(sizes.max(initial=0.0)))
             self._krylov_needs = weights, Product(jac, mass, self._domain)
         weights, product = self._krylov_needs

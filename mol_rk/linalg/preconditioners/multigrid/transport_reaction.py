@@ -47,7 +47,10 @@ def transport_balance(jac: sp.csr_array, blocks: Blocks, domain: Domain) -> np.n
             values = halo.extended(np.repeat(column, species) if species > 1 else column)
             for_each(partial(lower, values, column), ranges)
     least = least.T
-    leak = np.divide(loss - least, rates, out=np.zeros_like(rates), where=rates > 0).min(axis=1)
+    leak = np.divide(loss - least, rates, out=np.full_like(rates, np.inf), where=rates > 0).min(
+        axis=1
+    )
+    leak[leak == np.inf] = 0
     return (1 + np.clip(leak, 0, _MOST_LEAK))[:, None, None]
 
 
