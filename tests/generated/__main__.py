@@ -70,8 +70,12 @@ def main():
     verdicts = []
     for verdict in verdicts_of(arguments):
         verdicts.append(verdict)
-        if verdict.offends or arguments.verbose:
-            print("OFFENCE" if verdict.offends else "passed", verdict, flush=True)
+        if verdict.offends:
+            print("OFFENCE", verdict, flush=True)
+        elif verdict.error > MOST_TOLERANCES:
+            print("excused", verdict, flush=True)
+        elif arguments.verbose:
+            print("passed", verdict, flush=True)
         if arguments.verbose:
             print(verdict.report, end="\n\n")
     errors = {"mol_rk": [verdict.error for verdict in verdicts]}

@@ -4,14 +4,51 @@ import numpy as np
 import scipy.sparse as sp
 
 from .model import Model
-from .terms import choose, log_uniform
+from .terms import Traits, choose, log_uniform
 
 SIZE_SHARES = {"tiny": 36, "small": 33, "medium": 26, "large": 5}
 ENTRY_SHARES = {"solve_ivp": 66, "Integrator": 20, "forward_sensitivity": 7, "adjoint_gradient": 7}
 
+# Some faults need several traits at once, which independent draws would seldom give. A theme
+# replaces the weights of those traits.
+CLOSED = {
+    "constraint": {None: 1},
+    "mass": {None: 5, "diagonal-mass": 1},
+    "penalty": {None: 1},
+    "forcing": {"steady": 1},
+    "inlet": {None: 1},
+    "ends": {"insulated": 2, "periodic": 1},
+}
+THEMES = {
+    "trace-species": CLOSED
+    | {
+        "size": {"small": 1, "medium": 2},
+        "kinetics": {"trace": 1},
+        "advection": {None: 1},
+        "units": {"units": 1},
+    },
+    "slow-decay": CLOSED
+    | {
+        "entry": {"Integrator": 1},
+        "size": {"tiny": 3, "small": 1},
+        "kinetics": {"decay": 3, "saturating": 1, "logistic": 1},
+        "reads": {"log-times": 1},
+    },
+    "overflow": {
+        "size": {"tiny": 1},
+        "kinetics": {"decay": 1},
+        "constraint": {None: 1},
+        "penalty": {"penalty": 1},
+        "forcing": {"smooth": 2, "tabulated": 1},
+        "inlet": {"tide": 1},
+    },
+}
+
 
 def draw_case(seed):
-    return Case(seed)
+    """The case of a seed. The seeds that end in 7 take the themes in turn."""
+    theme = list(THEMES)[seed // 10 % len(THEMES)] if seed % 10 == 7 else None
+    return Case(seed, theme)
 
 
 class Case:
@@ -21,17 +58,19 @@ class Case:
     also take `p`. `times`, `rtol` and `atol` belong to `model`, which has no units.
     """
 
-    def __init__(self, seed):
+    def __init__(self, seed, theme=None):
         self.seed = seed
         model_rng, rng = np.random.default_rng(seed).spawn(2)
-        self.entry = choose(rng, ENTRY_SHARES)
+        self.traits = Traits(THEMES.get(theme, {}))
+        self.traits["theme"] = theme
+        self.entry = self.traits.draw(rng, "entry", ENTRY_SHARES)
         self.has_gradient = self.entry in ("forward_sensitivity", "adjoint_gradient")
         shares = SIZE_SHARES
         if self.has_gradient:
             # Each parameter costs the reference one more copy of the system.
             shares = {"tiny": 55, "small": 33, "medium": 10, "large": 2}
-        self.model = Model(model_rng, choose(rng, shares), constant_mass=self.has_gradient)
-        self.traits = {"entry": self.entry, **self.model.traits}
+        self.traits.draw(rng, "size", shares)
+        self.model = Model(model_rng, self.traits, constant_mass=self.has_gradient)
         self.options = {}
         self._draw_order(rng)
         self._draw_units(rng)
@@ -52,14 +91,12 @@ class Case:
             self.kinds
         )
 
-    def _draw(self, rng, trait, weights):
-        self.traits[trait] = choose(rng, weights)
-        return self.traits[trait]
-
     def _draw_order(self, rng):
         model = self.model
         orders = {"by-species": 3, "by-point": 3, "shuffled": 1}
-        order = self._draw(rng, "order", orders | {"shaped": 2 * (model.size == model.on_grid)})
+        order = self.traits.draw(
+            rng, "order", orders | {"shaped": 2 * (model.size == model.on_grid)}
+        )
         self.order = np.arange(model.size)
         self.shape = (model.size,)
         if order == "by-point":
@@ -77,8 +114,11 @@ class Case:
         model = self.model
         field_of = np.arange(model.size) // model.points
         self.units = np.ones(model.size)
-        if self._draw(rng, "units", {None: 2, "units": 3}):
+        if self.traits.draw(rng, "units", {None: 2, "units": 3}):
             self.units = log_uniform(rng, 1e-9, 1e6, model.fields + 1)[field_of]
+        if self.traits["kinetics"] == "trace":
+            self.units = np.where(field_of == 1, log_uniform(rng, 1e-9, 1e-6), 1.0)
+            self.units[field_of == 0] = log_uniform(rng, 1e2, 1e6)
         # A power of two keeps the breaks exactly where `tstops` says that they are.
         self.time_unit = 2.0 ** rng.integers(-20, 25) if rng.random() < 0.6 else 1.0
         self.mass_unit = 1.0
@@ -91,8 +131,8 @@ class Case:
     def _draw_times(self, rng):
         model = self.model
         share = 0.5 if self.entry == "Integrator" else 0.15
-        if self._draw(rng, "reads", {"log-times": share, None: 1 - share}):
-            decades = rng.integers(4, 10)
+        if self.traits.draw(rng, "reads", {"log-times": share, None: 1 - share}):
+            decades = rng.integers(4, 10) + 4 * (self.traits["theme"] == "slow-decay")
             self.times = model.end * np.logspace(-decades, 0, decades + 1)
         else:
             self.times = np.linspace(0, model.end, rng.integers(2, 14))[1:]
@@ -101,7 +141,7 @@ class Case:
         self.stops = np.empty(0)
         if (
             len(model.breaks)
-            and self._draw(rng, "stops", {"tstops": 2, "no-tstops": 3}) == "tstops"
+            and self.traits.draw(rng, "stops", {"tstops": 2, "no-tstops": 3}) == "tstops"
         ):
             self.stops = model.breaks
             self.options["tstops"] = self.stops * self.time_unit
@@ -121,7 +161,7 @@ class Case:
         start = self.model.start.copy()
         algebraic = self.model.algebraic
         if algebraic.any():
-            guess = self._draw(rng, "guess", {None: 2, "zero-guess": 1, "far-guess": 1})
+            guess = self.traits.draw(rng, "guess", {None: 2, "zero-guess": 1, "far-guess": 1})
             if guess:
                 start[algebraic] = 0 if guess == "zero-guess" else rng.uniform(1.5, 4)
         self.y0 = self.to_user(start)
@@ -166,12 +206,12 @@ class Case:
             "sdirk4": 3 * (plain and self.rtol >= 1e-6),
             "rock4": 10 * (mild and (is_small_plane or self.traits["size"] == "tiny")),
         }
-        method = self._draw(rng, "method", methods)
+        method = self.traits.draw(rng, "method", methods)
         if method:
             self.options["method"] = method
         if method == "rock4":
             return
-        given = self._draw(rng, "jacobian", {None: 6, "jac": 3, "pattern": 1})
+        given = self.traits.draw(rng, "jacobian", {None: 6, "jac": 3, "pattern": 1})
         if given == "jac":
             self.options["jac"] = self.jac
         elif given == "pattern":

@@ -7,7 +7,7 @@ a factor on the kinetics, a factor on diffusion, and the knots of the forcing.
 import numpy as np
 import scipy.sparse as sp
 
-from .terms import KINETICS, Grid, choose, draw_forcing, log_uniform, magnitude
+from .terms import KINETICS, Grid, draw_forcing, log_uniform, magnitude
 
 # The imaginary step for derivatives. Nothing is subtracted, so it can be this small.
 COMPLEX_STEP = 1e-30
@@ -39,20 +39,19 @@ def slope(function, x):
 
 
 class Model:
-    """`traits` names what was drawn. With `constant_mass`, no mass depends on time or state."""
+    """It adds its choices to `traits`. With `constant_mass`, M depends on no time or state."""
 
-    def __init__(self, rng, size_class, constant_mass):
+    def __init__(self, rng, traits, constant_mass):
         self.end = rng.uniform(1, 2)
-        self.traits = {"size": size_class}
-        unknowns = log_uniform(rng, *SIZES[size_class])
-        kinetics = choose(rng, KINETICS)
-        self.traits["kinetics"] = kinetics.__name__
-        self.kinetics = kinetics(rng)
+        self.traits = traits
+        unknowns = log_uniform(rng, *SIZES[traits["size"]])
+        shares = dict.fromkeys(KINETICS, 1) | {"decay": 4, "binding": 2, "trace": 0}
+        self.kinetics = KINETICS[self.traits.draw(rng, "kinetics", shares)](rng)
         self.species = self.kinetics.species
-        self._draw(rng, "constraint", {None: 16, "boundary-rows": 2, "algebraic-species": 3})
+        self.traits.draw(rng, "constraint", {None: 16, "boundary-rows": 2, "algebraic-species": 3})
         self.law = None
         if self.traits["constraint"] == "algebraic-species":
-            self.law, self.inverse_law = LAWS[self._draw(rng, "law", dict.fromkeys(LAWS, 1))]
+            self.law, self.inverse_law = LAWS[self.traits.draw(rng, "law", dict.fromkeys(LAWS, 1))]
         self.fields = self.species + (self.law is not None)
         self._draw_grid(rng, int(np.ceil(unknowns / self.fields)))
         self._draw_passive(rng)
@@ -61,17 +60,13 @@ class Model:
         self._draw_mass(rng, constant_mass)
         self._draw_start(rng)
 
-    def _draw(self, rng, trait, weights):
-        self.traits[trait] = choose(rng, weights)
-        return self.traits[trait]
-
     def _draw_grid(self, rng, points):
         has_boundary_rows = self.traits["constraint"] == "boundary-rows"
         planar = points >= 16 and rng.random() < (0.7 if self.traits["size"] == "large" else 0.25)
         width = int(np.sqrt(points) * rng.uniform(0.6, 1)) if planar else 1
         length = max(-(-points // width), 1 + has_boundary_rows)
         ends = {"insulated": 4, "periodic": 2, "fixed": 2, "robin": 1}
-        self.grid = Grid(length, width, self._draw(rng, "ends", ends))
+        self.grid = Grid(length, width, self.traits.draw(rng, "ends", ends))
         self.traits["dimension"] = "2d" if planar else "1d"
         self.points = self.grid.points
         self.on_grid = self.fields * self.points
@@ -82,7 +77,9 @@ class Model:
         self.switching = cells[: rng.integers(1, MOST_SWITCHING_CELLS + 1)]
 
     def _draw_passive(self, rng):
-        passive = self._draw(rng, "passive", {None: 8, "passive-constant": 1, "passive-sum": 1})
+        passive = self.traits.draw(
+            rng, "passive", {None: 8, "passive-constant": 1, "passive-sum": 1}
+        )
         self.size = self.on_grid + (passive is not None)
         self.passive_rate = float(passive == "passive-sum")
         algebraic = np.zeros(self.size, bool)
@@ -100,10 +97,13 @@ class Model:
 
     def _draw_transport(self, rng):
         kinds = {"diffusion": 6, "rough-diffusion": 2, "nonlinear-diffusion": 2}
-        kind = self._draw(rng, "diffusion", kinds)
+        kind = self.traits.draw(rng, "diffusion", kinds)
         self.nonlinear = kind == "nonlinear-diffusion"
         coefficients = log_uniform(rng, 1e-4, 1) * log_uniform(rng, 0.1, 1, self.species)
-        if self.traits["size"] == "large":
+        if self.traits["kinetics"] == "trace":
+            # The large field comes to rest early, and only the solute goes on changing.
+            coefficients = log_uniform(rng, 0.5, 10, self.species)
+        elif self.traits["size"] == "large":
             coefficients = np.sqrt(coefficients)
         if self.species > 1 and rng.random() < 0.15:
             coefficients[-1] = 0
@@ -112,24 +112,24 @@ class Model:
         self.outside_conductance = np.outer(coefficients, outside)
         self.outside = rng.uniform(0.1, 0.9, (self.species, 1))
         self.advection = None
-        if self._draw(rng, "advection", {None: 7, "advection": 3}):
+        if self.traits.draw(rng, "advection", {None: 7, "advection": 3}):
             # A front that crosses many cells takes many steps, for any solver.
             velocity = log_uniform(rng, 0.03, 1) * min(1, 100 / self.grid.length)
             velocities = np.full(self.species, velocity)
             self.advection = self._on_all_unknowns(self.grid.advection(), velocities)
 
     def _draw_forcing(self, rng):
-        has_penalty = self._draw(rng, "penalty", {None: 17, "penalty": 3})
+        has_penalty = self.traits.draw(rng, "penalty", {None: 17, "penalty": 3})
         self.penalty = log_uniform(rng, 1e3, 1e7) if has_penalty else 0
         kinds = {"steady": 0 if has_penalty else 8, "smooth": 4, "switched": 5, "tabulated": 3}
-        kind = self._draw(rng, "forcing", kinds)
+        kind = self.traits.draw(rng, "forcing", kinds)
         self.forcing = draw_forcing(rng, kind, self.end)
         self.parameters = np.r_[1.0, 1.0, self.forcing.knots]
         has_outside = self.grid.ends in ("fixed", "robin") or len(self.boundary) > 0
         inlets = {None: 12 * (kind == "steady"), "source": 3, "feed": 1, "end": 3 * has_outside}
-        inlet = self._draw(rng, "inlet", {"feed": 1} if has_penalty else inlets)
+        inlet = self.traits.draw(rng, "inlet", {"feed": 1} if has_penalty else inlets)
         self.inlet_rate = self.grid.profile(rng) * log_uniform(rng, 0.3, 2)
-        if inlet == "feed":
+        if inlet in ("feed", "tide"):
             self.inlet_rate = (1 + self.grid.profile(rng)) * rng.uniform(3, 10)
 
     def _draw_mass(self, rng, constant):
@@ -141,7 +141,7 @@ class Model:
             "time-jump-mass": 3 * (not constant),
             "state-jump-mass": 2 * (not constant),
         }
-        kind = self._draw(rng, "mass", kinds)
+        kind = self.traits.draw(rng, "mass", kinds)
         self.has_constant_mass = kind in (None, "diagonal-mass", "element-mass")
         self.breaks = self.forcing.breaks
         self.capacity = 1.0 * ~self.algebraic
@@ -165,7 +165,7 @@ class Model:
 
     def _draw_start(self, rng):
         fields = [0.1 + rng.uniform(0.2, 0.8) * self.grid.profile(rng) for _ in range(self.fields)]
-        if self.species > 1 and rng.random() < 0.2:
+        if self.species > 1 and rng.random() < 0.2 and self.traits["kinetics"] != "trace":
             fields[self.species - 1][:] = 0
         if self.penalty:
             fields[0] = np.minimum(fields[0], 0.9 * CEILING)
@@ -194,6 +194,8 @@ class Model:
             rates[0] += self.inlet_rate * self.forcing.level(t, p[2:])
         elif self.traits["inlet"] == "feed":
             rates[0] += self.inlet_rate * (self.forcing.level(t, p[2:]) - first)
+        elif self.traits["inlet"] == "tide":
+            rates[0] += self.inlet_rate * (self.forcing.level(t, p[2:]) - 0.5)
         if self.penalty:
             excess = first[self.switching] - CEILING
             rates[0, self.switching] -= self.penalty * excess * (excess.real > 0)

@@ -140,6 +140,9 @@ def reference(case):
     """The solution by LSODA, or by Radau where LSODA gives up at a kink."""
     ode = EquivalentODE(case)
     rtol = min(REFERENCE_SHARE * case.rtol, LOOSEST_REFERENCE)
+    if case.model.penalty:
+        # A solver can stick to the kink unless it resolves how far the state passes the ceiling.
+        rtol = min(rtol, REFERENCE_SHARE / case.model.penalty)
     atol = rtol * case.atol / case.rtol
 
     def advance(inside, v, times):

@@ -22,6 +22,18 @@ def choose(rng, weights):
     return list(weights)[rng.choice(len(shares), p=shares / shares.sum())]
 
 
+class Traits(dict):
+    """The named choices that make a case. Those in `fixed` are taken in place of a draw."""
+
+    def __init__(self, fixed):
+        super().__init__()
+        self.fixed = fixed
+
+    def draw(self, rng, trait, weights):
+        self[trait] = choose(rng, self.fixed.get(trait, weights))
+        return self[trait]
+
+
 def magnitude(u):
     """The absolute value, in a form that the complex step can differentiate."""
     return u * np.sign(u.real)
@@ -42,6 +54,12 @@ def decay(rng):
     if species > 1:
         constants[0] = 0
     return Kinetics(species, lambda u: -constants * u)
+
+
+def trace(rng):
+    """A solute that decays beside a conserved field."""
+    constants = np.array([[0], [log_uniform(rng, 0.05, 2)]])
+    return Kinetics(2, lambda u: -constants * u)
 
 
 def chain(rng):
@@ -103,14 +121,18 @@ def exothermic(rng):
 
 
 KINETICS = {
-    decay: 4,
-    chain: 1,
-    logistic: 1,
-    bistable: 1,
-    binding: 2,
-    saturating: 1,
-    oscillating: 1,
-    exothermic: 1,
+    draw.__name__: draw
+    for draw in (
+        decay,
+        chain,
+        logistic,
+        bistable,
+        binding,
+        saturating,
+        oscillating,
+        exothermic,
+        trace,
+    )
 }
 
 
