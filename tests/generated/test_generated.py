@@ -68,4 +68,5 @@ def test_a_large_error_offends_unless_a_peer_shares_it():
 
 def test_a_loose_solution_is_an_offence():
     case = first_case("tiny", "solve_ivp", "oscillating", "steady")
-    assert judge(case.seed, method="backward_euler", dt=case.t_span[1] / 20).offends
+    verdict = judge(case.seed, method="backward_euler", dt=case.t_span[1] / 20)
+    assert verdict.offends and not verdict.failure
