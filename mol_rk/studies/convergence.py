@@ -7,6 +7,8 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from mol_rk.problem.forms import Linear, varies
 from mol_rk.studies.contenders import Contenders, Methods, is_corrected, label_methods
 from mol_rk.studies.convergence_result import JOINT, SUP, ConvergenceStudy
@@ -155,7 +157,7 @@ def _problem_family(
     if isinstance(make_problem, Problem):
         if sizes is not None:
             raise TypeError("With `sizes`, `make_problem` must be a function of the size.")
-        return lambda size: make_problem, [len(make_problem.y0)]
+        return lambda size: make_problem, [np.size(make_problem.y0)]
     if not callable(make_problem):
         raise TypeError("`make_problem` must be a function of the size that returns a Problem.")
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):

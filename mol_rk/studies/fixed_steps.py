@@ -12,14 +12,25 @@ from numpy.typing import ArrayLike
 
 from mol_rk.studies.problem import Problem
 from mol_rk.studies.reference import reference_for, replace_start
-from mol_rk.studies.runs import CLEARANCE, NORMS, Measured, Outcome, attempt, check_choice, norms
+from mol_rk.studies.runs import (
+    CLEARANCE,
+    NORMS,
+    Measured,
+    Outcome,
+    as_columns,
+    attempt,
+    check_choice,
+    norms,
+)
 
 # An error this many times the solution's size is instability, and its slope is no order.
 DIVERGED = 1e3
-# One start could be a zero of the leading error term.
+# A local error is the largest over so many starts, since the leading term may vanish at one.
 LOCAL_STARTS = 5
-# Relative errors above these are never put down to rounding: if noisy, and if merely stalled.
-NOISE_POSSIBLE, STALL_POSSIBLE = 1e-8, 1e-9
+# Below this relative error, two more runs measure how much of it is rounding.
+NOISE_POSSIBLE = 1e-8
+# Below this relative error, one that has stopped falling is put down to rounding.
+STALL_POSSIBLE = 1e-9
 # A relative change of the start that alters every rounding, and whose square is lost in them.
 NUDGE = 1e-9
 
@@ -120,7 +131,7 @@ class Mesh:
         In the second difference over three nearby starts, nothing else is left.
         """
         signs = np.random.default_rng(0).choice([-1, 1], len(self.magnitudes))
-        nudge = NUDGE * signs * self.magnitudes
+        nudge = (NUDGE * signs * self.magnitudes).reshape(np.shape(self.problem.y0))
         above, below = self._solve(count, settings, nudge), self._solve(count, settings, -nudge)
         if any(outcome.failure is not None for outcome in (*above, *below)):
             return dict.fromkeys(NORMS, 0.0)
@@ -160,7 +171,7 @@ def varies_roughly(sequences: Sequence[np.ndarray]) -> bool:
 
 
 def _last_states(outcomes: list[Outcome]) -> np.ndarray:
-    return np.column_stack([outcome.solution.y_last for outcome in outcomes])
+    return as_columns(outcome.solution.y_last for outcome in outcomes)
 
 
 def _stall_level(runs: list[Run], norm: str, scale: float) -> float:

@@ -20,11 +20,11 @@ class Problem:
     t_span : (float, float)
         Start and end time.
     y0 : ndarray
-        The initial state.
+        The initial state, with any number of axes. Errors are norms over all its entries.
     jac : matrix or callable, optional
         The Jacobian of `fun`.
-    mass : matrix or 1-D array, optional
-        The constant mass matrix.
+    mass : matrix or array, optional
+        The constant mass matrix, or its diagonal.
     exact : callable, optional
         ``exact(t)`` is the solution that errors are measured against. If it solves the PDE but
         not the discretised system, the errors include those of the mesh. Without it a study

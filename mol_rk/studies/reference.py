@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mol_rk.studies.problem import Problem
-from mol_rk.studies.runs import CLEARANCE, EPS, attempt
+from mol_rk.studies.runs import CLEARANCE, EPS, as_columns, attempt
 
-# The tightest that the problem allows is used.
+# The tolerances of a computed reference. The tightest that the problem allows is used.
 TOLERANCES = (1e-12, 1e-10, 1e-8)
 # The options that describe the problem, not the method under study.
 PROBLEM_OPTIONS = ("args", "vectorized", "jac_sparsity", "lband", "uband", "tstops", "max_step")
@@ -33,12 +33,12 @@ class Reference:
     checks: dict[float, np.ndarray]
 
     def at(self, times: Iterable[float]) -> np.ndarray:
-        """The states at `times`, in columns."""
-        return np.column_stack([self.states[t] for t in times])
+        """The states at `times`, flattened, in columns."""
+        return as_columns(self.states[t] for t in times)
 
     def floor(self, times: Sequence[float]) -> np.ndarray:
         """Entry by entry, the size below which a difference from ``at(times)`` means nothing."""
-        states, checks = self.at(times), np.column_stack([self.checks[t] for t in times])
+        states, checks = self.at(times), as_columns(self.checks[t] for t in times)
         return CLEARANCE * (np.abs(states - checks) + 4 * EPS * np.abs(states))
 
     @property
@@ -78,6 +78,8 @@ def reference_for(
 
 def _checked(state: Any, problem: Problem, t: float) -> np.ndarray:
     state = np.array(state, ndmin=1)  # A copy: `exact` may reuse its array.
+    if state.shape == (np.size(problem.y0),):  # flattened, as `fun` may return it too
+        state = state.reshape(np.shape(problem.y0))
     if state.shape != np.shape(problem.y0) or not np.isfinite(state).all():
         raise ValueError(
             f"`exact(t)` must return finite values in the shape of y0, {np.shape(problem.y0)}; "

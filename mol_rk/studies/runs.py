@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,7 +73,7 @@ def attempt(problem: Problem, **options: Any) -> Outcome:
     given = {"jac": jac, "mass": problem.mass}
     options |= {name: value for name, value in given.items() if value is not None}
     if options.get("t_eval") is None:
-        options["save"] = lambda t, y: y[:1]
+        options["save"] = lambda t, y: y.flat[:1]
     start = time.perf_counter()
     try:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -89,6 +89,11 @@ def raise_if_none_ran(exceptions: Sequence[Exception | None]) -> None:
     first = exceptions[0] if exceptions else None
     if first is not None and all(error is not None for error in exceptions):
         raise first
+
+
+def as_columns(states: Iterable[np.ndarray]) -> np.ndarray:
+    """States of any shape, each flattened in C order, as the columns of a matrix."""
+    return np.column_stack([np.ravel(state) for state in states])
 
 
 def norms(difference: np.ndarray) -> dict[str, float]:

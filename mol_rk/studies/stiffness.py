@@ -13,10 +13,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from mol_rk.problem.calls.shaped import flat_diagonal
 from mol_rk.studies.problem import Problem
 
-# Each of these values of hλ must be within a factor `_NEAR` of one that the study has.
-_CRITICAL, _NEAR = (1.0, 3.0, 10.0), 2.0
+# The values of hλ that a study must come near.
+_CRITICAL = (1.0, 3.0, 10.0)
+# One of the study's values of hλ is near another if it lies within this factor of it.
+_NEAR = 2.0
 # A larger system is taken to be a mesh, whose eigenvalues fill the range up to the largest.
 _MOST_UNKNOWNS = 64
 # The relative increment of the difference quotients. The eigenvalues are needed only roughly.
@@ -28,19 +31,19 @@ def spectrum(problem: Problem, options: Mapping[str, Any]) -> np.ndarray | None:
 
     The array is empty if they cannot be found.
     """
-    y0 = np.asarray(problem.y0) * 1.0
+    shape, y0 = np.shape(problem.y0), np.ravel(problem.y0) * 1.0
     if y0.size > _MOST_UNKNOWNS:
         return None
 
     def slope(y: np.ndarray) -> np.ndarray:
-        state = y[:, None] if options.get("vectorized") else y
+        state = y.reshape((*shape, 1) if options.get("vectorized") else shape)
         return np.array(problem.fun(problem.t_span[0], state, *options.get("args") or ())).ravel()
 
     try:
         with np.errstate(all="ignore"):
             h, f0 = _INCREMENT * (np.abs(y0).max() or 1.0), slope(y0.copy())
             jac = np.column_stack([(slope(y0 + move) - f0) / h for move in h * np.eye(y0.size)])
-            moduli = np.abs(scipy.linalg.eigvals(jac, _dense(problem.mass)))
+            moduli = np.abs(scipy.linalg.eigvals(jac, _dense(problem.mass, shape)))
     except Exception:  # The runs themselves report what is wrong with the problem.
         return np.empty(0)
     return moduli[np.isfinite(moduli)]
@@ -59,8 +62,8 @@ def skips_critical_range(spectra: Iterable[np.ndarray | None], h: float) -> bool
     )
 
 
-def _dense(mass: Any) -> np.ndarray | None:
+def _dense(mass: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     if mass is None:
         return None
-    matrix = mass.toarray() if sp.issparse(mass) else np.asarray(mass)
+    matrix = mass.toarray() if sp.issparse(mass) else np.asarray(flat_diagonal(mass, shape))
     return np.diag(matrix) if matrix.ndim == 1 else matrix

@@ -18,9 +18,12 @@ FITTED_POINTS = 3
 # How far a slope from finite steps may lie below the order that it is taken to show.
 MARGIN = 0.25
 # What diffusion adds to the weak stage order in the rms norm: with boundary values that move in
-# time, and with fixed ones. A slope counts as one of them if it is nearer than to a whole order.
-_FRACTIONAL_GAINS, _QUARTER_MARGIN = (1.25, 2.25), 0.125
-BELOW, NOT_JUDGED = "below the prediction", "reduced, not judged"
+# time, and with fixed ones.
+_FRACTIONAL_GAINS = (1.25, 2.25)
+# A slope within this distance of a fractional order is nearer to it than to a whole one.
+_QUARTER_MARGIN = 0.125
+BELOW = "below the prediction"
+NOT_JUDGED = "reduced, not judged"
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def work_precision_study(
     tolerances : list of float
         The values of `rtol`.
     atol_ratio : float or array
-        ``atol = atol_ratio * rtol``.
+        ``atol = atol_ratio * rtol``. An array broadcasts against ``y0``.
     t_eval : array, optional
         Take the largest error over these times in place of the error at the end.
     repeats : int
@@ -71,10 +71,8 @@ def work_precision_study(
     check_problem(problem, "`problem`")
     contenders = label_methods(methods, options, own=["dt", "rtol", "atol"])
     given = list(tolerances) if isinstance(tolerances, Iterable) else [tolerances]
-    rtols = sorted(set(_positive("tolerances", given).tolist()), reverse=True)
-    ratio = _positive("atol_ratio", atol_ratio)
-    if ratio.shape not in [(), np.shape(problem.y0)]:
-        raise ValueError("`atol_ratio` must be one number, or one for each entry of y0.")
+    rtols = sorted(set(_positive("tolerances", given).ravel().tolist()), reverse=True)
+    ratio = _atol_ratio(atol_ratio, np.shape(problem.y0))
     if not isinstance(repeats, Integral) or repeats < 1:
         raise ValueError(f"`repeats` must be a whole number, at least 1, not {repeats!r}.")
     times = _error_times(problem, t_eval)
@@ -106,10 +104,21 @@ def work_precision_study(
 
 def _positive(name: str, values: Any) -> np.ndarray:
     array = np.asarray(values)
-    numeric = array.dtype.kind in "fiu" and array.ndim <= 1 and array.size > 0
+    numeric = array.dtype.kind in "fiu" and array.size > 0
     if not numeric or not np.all(np.isfinite(array) & (array > 0)):
         raise ValueError(f"`{name}` must hold positive numbers, not {values!r}.")
     return array.astype(float)
+
+
+def _atol_ratio(value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """One number, or an array in the shape of the state."""
+    ratio = _positive("atol_ratio", value)
+    try:
+        return np.broadcast_to(ratio, shape) if ratio.ndim else ratio
+    except ValueError:
+        raise ValueError(
+            f"`atol_ratio` must be one number, or broadcast to the shape of y0, {shape}."
+        ) from None
 
 
 def _error_times(problem: Problem, t_eval: ArrayLike | None) -> list[float]:

@@ -26,7 +26,7 @@ def flattened(equations: Equations, shape: tuple[int, ...]) -> Equations:
         if varies(terms.get(name)):
             changed[name] = _matrix_function(terms[name], shape, name != "jac")
     if terms["mass"] is not None and not varies(terms["mass"]):
-        changed["mass"] = _flat_diagonal(terms["mass"], shape)
+        changed["mass"] = flat_diagonal(terms["mass"], shape)
     return with_terms(equations, changed)
 
 
@@ -57,12 +57,12 @@ def _matrix_function(
 ) -> Callable[..., Any]:
     def flat(t: float, y: np.ndarray, *args: Any) -> Any:
         value = function(t, y.reshape(shape), *args)
-        return _flat_diagonal(value, shape) if may_be_diagonal else value
+        return flat_diagonal(value, shape) if may_be_diagonal else value
 
     return flat
 
 
-def _flat_diagonal(value: Any, shape: tuple[int, ...]) -> Any:
+def flat_diagonal(value: Any, shape: tuple[int, ...]) -> Any:
     """A diagonal that has the axes of the state as a vector, and anything else as it is."""
     array = None if sp.issparse(value) or callable(value) else numbers_in(value)
     if array is None or array.ndim != len(shape) or array.shape == (math.prod(shape),) * 2:
