@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.problem.matrix.matrices import Matrix, as_matrix, finite
+from mol_rk.problem.matrix.matrices import Matrix, as_matrix, finite, numbers_in
 from mol_rk.problem.matrix.row_blocks import RowBlocks
 from mol_rk.problem.transform import StateTransform
 
@@ -158,8 +158,8 @@ class LinearTerms:
 
 def expand_diagonal(value: Any) -> Any:
     """The matrix that a `g_jac` means, which may have given only its diagonal."""
-    if sp.issparse(value) or isinstance(value, LinearOperator) or np.ndim(value) != 1:
+    diagonal = None if isinstance(value, LinearOperator) else numbers_in(value)
+    if diagonal is None or diagonal.ndim != 1:
         return value
-    diagonal = np.asarray(value)
     rows = np.arange(len(diagonal) + 1, dtype=np.int32)
     return sp.csr_array((diagonal, rows[:-1], rows), shape=(len(diagonal),) * 2)

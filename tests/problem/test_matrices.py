@@ -72,3 +72,42 @@ def test_the_copier_follows_every_change_of_pattern_and_order():
         assert copy.dtype == float and as_csr(copy).indices.tolist() == copy.indices.tolist()
         np.testing.assert_array_equal(copy.toarray(), expected)
     assert sum(a.indices is b.indices for (a, _), (b, _) in pairwise(copies)) > 40
+
+
+class Foreign:
+    """As JAX's BCOO, whose every entry takes milliseconds to read."""
+
+    shape, ndim = (50, 50), 2
+
+    def __init__(self):
+        self.reads = 0
+
+    def __len__(self):
+        return 50
+
+    def __getitem__(self, row):
+        self.reads += 1
+        return -np.eye(50)[row]
+
+
+@pytest.mark.parametrize("shape", [(50,), (5, 10)])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("jac", lambda m: {"jac": m}),
+        ("jac", lambda m: {"jac": lambda t, y: m}),
+        ("jac", lambda m: {"jac": m, "lband": 1, "uband": 1}),
+        ("jac_sparsity", lambda m: {"jac_sparsity": m}),
+        ("mass", lambda m: {"mass": m}),
+        ("mass", lambda m: {"mass": lambda t, y: m}),
+        ("A", lambda m: {"fun": mol_rk.Linear(m)}),
+        ("Q", lambda m: {"fun": mol_rk.Semilinear(m, lambda t, y: y)}),
+        ("g_jac", lambda m: {"fun": mol_rk.Semilinear(np.eye(50), lambda t, y: y, lambda t, y: m)}),
+    ],
+)
+def test_a_matrix_of_an_unknown_kind_is_not_walked_through(name, options, shape):
+    matrix = Foreign()
+    call = {"fun": lambda t, y: -y, "t_span": (0, 1), "y0": np.ones(shape)} | options(matrix)
+    with pytest.raises((TypeError, ValueError), match=f"`{name}"):
+        mol_rk.solve_ivp(**call)
+    assert matrix.reads == 0

@@ -12,7 +12,11 @@ from mol_rk.problem.failures import WrongShape
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array | LinearOperator
 _STORED = np.ndarray, sp.csr_array
-_GLANCE = 1000  # entries that are compared first, in the time that the call itself takes
+_ARRAY_PROTOCOLS = "__array__", "__array_interface__", "__array_struct__"
+# So many entries of two arrays are compared first, in the time that the call itself takes.
+_GLANCE = 1000
+# Python sums fewer values than this more quickly than NumPy tests them.
+_FEW_VALUES = 100
 
 
 def as_matrix(
@@ -94,8 +98,9 @@ def first_nonfinite(matrix: Matrix) -> tuple[int, int] | None:
     if not isinstance(matrix, _STORED):
         return getattr(matrix, "nonfinite_entry", None)  # a distributed matrix knows its own
     values = matrix.ravel("K") if isinstance(matrix, np.ndarray) else matrix.data
-    # Python is quicker on a few values. A dot product would wake BLAS's threads, which then spin.
-    if (values.size < 100 and math.isfinite(sum(values.tolist()))) or np.isfinite(values).all():
+    # A dot product would wake BLAS's threads, which then spin.
+    few = values.size < _FEW_VALUES
+    if (few and math.isfinite(sum(values.tolist()))) or np.isfinite(values).all():
         return None
     entries = sp.coo_array(matrix)
     k = np.flatnonzero(~np.isfinite(entries.data))[0]
@@ -131,22 +136,34 @@ def equal_arrays(a: np.ndarray, b: np.ndarray) -> bool:
 
 def numbers_in(value: Any) -> np.ndarray | None:
     """`value` as an array of numbers, or None if it is something else."""
+    if _is_foreign(value):
+        return None
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O":  # fractions, or SymPy's and mpmath's numbers
             array = np.array([complex(entry) for entry in array.flat]).reshape(array.shape)
             return array if array.imag.any() else array.real
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):  # the last from a refusal to become dense
         return None
     return array if array.dtype.kind in "biufc" else None
+
+
+def _is_foreign(value: Any) -> bool:
+    """Whether this is another library's array that NumPy could only read entry by entry."""
+    if not hasattr(value, "shape") or isinstance(value, memoryview):
+        return False
+    return hasattr(value, "__getitem__") and not any(hasattr(value, x) for x in _ARRAY_PROTOCOLS)
 
 
 def numeric_array(value: Any, name: str) -> np.ndarray:
     if (array := numbers_in(value)) is not None:
         return array
+    hint = ""
+    if hasattr(value, "shape") and not isinstance(value, np.ndarray):
+        hint = " Convert it, as with scipy.sparse.coo_array((data, (rows, columns)), shape)."
     raise TypeError(
         f"`{name}` must be a SciPy sparse matrix or an array of numbers, "
-        f"not {type(value).__name__}."
+        f"not {type(value).__name__}.{hint}"
     )
 
 
