@@ -46,8 +46,8 @@ def solve_ivp(
         negative real axis, as in diffusion. They need only `fun`, and refuse the options for
         Jacobians and linear solvers, and a ``mass`` that is singular or not diagonal.
     t_eval : array_like, optional
-        The times to store, in order. By default, every step's. They do not change the steps.
-        One that passes an end of `t_span` by a rounding error is taken as that end.
+        The times to store, in order; they may repeat. By default, every step's. They do not change
+        the steps. One that passes an end of `t_span` by a rounding error is taken as that end.
     dense_output : bool
         Whether to return an interpolant, as ``sol``.
     events : callable or list of callables, optional
@@ -112,7 +112,8 @@ def solve_ivp(
     workers : int
         Threads that may call `fun` at once, or -1 for all cores. Stages and the differences for a
         Jacobian are then evaluated side by side, so `fun` must not write to arrays that it keeps.
-        The result does not depend on it.
+        The result does not depend on it. Some calls are repeated alone, and not counted in
+        ``nfev``: if one differs, the run warns and takes one thread, or fails if it is under way.
     comm : mpi4py communicator
         `y0`, `fun`, ``jac`` and ``mass`` are then each rank's own rows. It takes no ``bounds``, no
         function as ``mass``, no array from an event, and a `y0` of one axis only.

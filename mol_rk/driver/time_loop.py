@@ -217,6 +217,7 @@ class TimeLoop:
         try:
             if first:
                 require_finite(system, t, system.function(t, y))
+                system.function.pool.require_safe_layer()
             self._state = projected_start(system, self._stepper.start(t, y, self._stops.end))
         except DomainError:
             raise

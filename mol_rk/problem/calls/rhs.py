@@ -1,7 +1,8 @@
 """The user's ``fun`` as the steppers see it: real, forward in time, counted and checked."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mol_rk.problem.calls.probing import probe
+from mol_rk.problem.calls.workers import Workers
 from mol_rk.problem.failures import DOMAIN_ERRORS, as_failure
 from mol_rk.problem.matrix.matrices import numbers_in
 from mol_rk.problem.norm import error_norm
@@ -20,15 +22,18 @@ from mol_rk.runtime.ranges import row_ranges
 from mol_rk.runtime.threads import side_by_side
 
 _REAL = np.dtype(float)
-_SMALL = 2000  # unknowns; in a larger system, forming all stages at once wastes cache and memory
-_COPY_WORK = 2  # for each unknown, in the unit of `row_ranges`
+# From so many unknowns, forming all stages at once wastes more cache than it saves in overhead.
+_SMALL = 2000
+# The work of copying one unknown, in the unit of `row_ranges`.
+_COPY_WORK = 2
+# A warning names so many components, and counts the rest.
 _NAMED_COMPONENTS = 5
 
 
 class Function:
     """Calls `fun` with arrays that it may keep or change, and copies what it returns.
 
-    It may be called from `workers` threads at once, within `run_all`. With one worker, up to
+    `stages` and `probe_columns` call it from `workers` threads at once. With one worker, up to
     `threads` threads prepare its arguments and copy its values.
     """
 
@@ -43,7 +48,8 @@ class Function:
     ) -> None:
         size = transform.size * (1 + transform.paired)
         self._ranges = row_ranges(size, _COPY_WORK * size, threads if workers == 1 else 1)
-        self.workers, self._counting = workers, threading.Lock()
+        self.workers, self.pool = workers, Workers(workers)
+        self._counting = threading.Lock()
         self._fun, self.transform, self._stats, self.vectorized = fun, transform, stats, vectorized
         self._plain = not (transform.paired or vectorized or transform.direction < 0)
         # On a small system the checks around a call take as long as the call.
@@ -53,6 +59,7 @@ class Function:
         # Each worker holds on to its last value. Otherwise glibc would unmap that thread's heap
         # after each call, and the next would fault its temporaries in again.
         self._last = threading.local()
+        self._repeating = False  # calls that only check the threads are not counted
 
     def __call__(self, t: float, y: np.ndarray) -> np.ndarray:
         return self.consume(t, y.copy())
@@ -96,15 +103,10 @@ class Function:
             self._stats.seconds["fun"] += perf_counter() - start
             return
         if len(self._ranges) > 1:
-            self.run_all([partial(self._overlapped_stages, times, y, z, out)])
-            return
-
-        def fill(k: int) -> None:
-            out[k] = value = self._value(times[k], y + z[k])
-            if self.workers > 1:
-                self._last.value = value
-
-        self.run_all([partial(fill, k) for k in range(len(times))])
+            with self._timed():
+                self._overlapped_stages(times, y, z, out)
+        else:
+            self._fill(out[: len(times)], lambda k: self._value(times[k], y + z[k]))
 
     def _overlapped_stages(
         self, times: Sequence[float], y: np.ndarray, z: np.ndarray, out: np.ndarray
@@ -119,24 +121,36 @@ class Function:
             value, *states = side_by_side([partial(self._value, t, states[0]), *following])
             side_by_side([partial(np.copyto, out[k, rows], value[rows]) for rows in self._ranges])
 
-    def run_all(self, tasks: Sequence[Callable[[], None]]) -> None:
-        """Run tasks that each evaluate this function, and count the time that all take together."""
-        seconds = self._stats.seconds
-        start = perf_counter() - seconds["fun"]
-        try:
-            side_by_side(tasks, self.workers)
-        finally:
-            seconds["fun"] = perf_counter() - start
-
     def probe_columns(self, t: float, states: np.ndarray) -> np.ndarray:
         """Evaluate on each column side by side. One that `fun` refuses gives NaN."""
         values = np.empty(states.shape[::-1])
-
-        def fill(k: int) -> None:
-            values[k] = probe(self._value, t, states[:, k].copy())
-
-        self.run_all([partial(fill, k) for k in range(len(values))])
+        self._fill(values, lambda k: probe(self._value, t, states[:, k].copy()))
         return values.T
+
+    def _fill(self, out: np.ndarray, value: Callable[[int], np.ndarray]) -> None:
+        """Set row k of `out` to ``value(k)``, on the workers."""
+
+        def held(k: int) -> np.ndarray:
+            self._last.value = row = value(k)
+            return row
+
+        def repeat(k: int) -> np.ndarray:
+            self._repeating = True
+            try:
+                return value(k)
+            finally:
+                self._repeating = False
+
+        with self._timed():
+            self.pool.fill(out, value if self.workers == 1 else held, repeat)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = perf_counter()
+        try:
+            yield
+        finally:
+            self._stats.seconds["fun"] += perf_counter() - start
 
     def columns(self, t: float, states: np.ndarray) -> np.ndarray:
         """Evaluate a vectorized `fun` on each column in one call."""
@@ -160,7 +174,7 @@ class Function:
     def _value(self, t: float, y: np.ndarray) -> np.ndarray:
         transform = self.transform
         with self._counting:
-            self._stats.nfev += 1
+            self._stats.nfev += not self._repeating
         try:
             if self.vectorized:
                 value = np.ravel(self._fun(transform.time(t), transform.state(y)[:, None]))
