@@ -10,7 +10,9 @@ from mol_rk.driver.options.options import Options
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.problem.calls.terms import terms_of
 from mol_rk.problem.forms import varies
-from mol_rk.problem.matrix.matrices import as_sparse_array
+from mol_rk.problem.matrix.matrices import as_sparse_array, numbers_in
+
+_FUNCTION = object()  # stands for any function, and equals no constant
 
 
 class SharedSetup:
@@ -41,7 +43,10 @@ class SharedSetup:
 def settings_of(options: Options, predictor: Any) -> list[Any]:
     """All that a loop is built from and cannot exchange. Arrays count by their entries."""
     equations = options.equations
-    terms = [(name, varies(term) or _key(term)) for name, term in terms_of(equations).items()]
+    terms = [
+        (name, _FUNCTION if varies(term) else _key(term))
+        for name, term in terms_of(equations).items()
+    ]
     structure = equations.vectorized, equations.jac_sparsity, equations.lband, equations.uband
     state = options.shape, options.paired, options.direction, options.rtol, options.atol
     steps = options.max_step, options.max_steps, options.dt, options.tstops
@@ -61,6 +66,6 @@ def _key(value: Any) -> Any:
         return value.shape, *map(_key, (rows.data, rows.indices, rows.indptr))
     if value is None or np.isscalar(value):
         return value
-    if callable(value) or (array := np.asarray(value)).dtype.kind == "O":
+    if callable(value) or (array := numbers_in(value)) is None:
         return id(value), [value]  # holding it keeps its number from being used again
     return array.shape, array.dtype.str, hashlib.sha256(np.ascontiguousarray(array).data).digest()

@@ -109,3 +109,15 @@ def test_neumann_diffusion_keeps_its_total_on_the_multigrid_path(method, rtol):
     assert sol.success and sol.stats.linear_solver == "amg"
     np.testing.assert_allclose(sol.y, y0.mean(), rtol=rtol)
     np.testing.assert_allclose(sol.y_last, y0.mean(), rtol=rtol)
+
+
+def test_measurements_are_repeated():
+    sol = mol_rk.solve_ivp(lambda t, y: -y, (0, 2), [1.0], t_eval=[0, 0, 1, 1, 2])
+    assert sol.y[0] == pytest.approx(np.exp([0, 0, -1, -1, -2]), rel=1e-2)
+
+
+@pytest.mark.parametrize("options", [{"save": lambda t, y: y}, {"estimate_error": True}])
+def test_repeated_times_in_a_backward_run(options):
+    times = np.array([2, 2, 1, 1, 1, 0, 0])
+    sol = mol_rk.solve_ivp(lambda t, y: -y, (2, 0), [1.0], t_eval=times, **options)
+    assert np.array_equal(sol.t, times) and sol.y[0] == pytest.approx(np.exp(2 - times), rel=1e-2)

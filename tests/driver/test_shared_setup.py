@@ -68,3 +68,10 @@ def test_a_failure_is_not_handed_on():
     assert solve_ivp(lambda t, y: y**2, (0, 1), [-1.0], method).y[0, -1] == pytest.approx(
         -0.5, 1e-3
     )
+
+
+def test_a_source_of_one_is_not_taken_for_a_function():
+    method = mol_rk.Radau.shared()
+    for source, right in (1.0, 1.0), (lambda t: 3.0, 3.0), (1.0, 1.0):
+        sol = solve_ivp(mol_rk.Linear([[0.0]], source), (0, 1), [0.0], method)
+        assert sol.y[0, -1] == pytest.approx(right)

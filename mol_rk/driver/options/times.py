@@ -7,9 +7,13 @@ import numpy as np
 
 from mol_rk.driver.options.numbers import positive_size, real_array
 
-# An output time counts as an end of the span if it misses that by so many spacings of the times
-# plus this share of the span, which a sum of 10⁴ steps may lose. More would hide real mistakes.
-_SPACINGS, _SUM_ROUNDING = 4, 1e-12
+# An output time counts as an end of the span if it misses that by so many spacings of the times.
+_END_SPACINGS = 4
+# It may miss by this share of the span too, which a sum of 10⁴ steps can lose. More would hide
+# real mistakes.
+_END_SHARE = 1e-12
+# The steps in `dt` must sum to the span within this share of it. The last step takes up the rest.
+_DT_SUM_SHARE = 1e-9
 
 
 def check_span(t_span: Any) -> tuple[float, float]:
@@ -37,15 +41,14 @@ def check_t_eval(t_eval: Any, direction: float, start: float, end: float) -> np.
     if times.ndim != 1:
         raise ValueError("`t_eval` must be 1-dimensional.")
     ends = [abs(time) for time in (start, end) if abs(time) < math.inf]
-    slack = _SPACINGS * math.ulp(max(ends)) + (_SUM_ROUNDING * (end - start) if ends[1:] else 0.0)
+    slack = _END_SPACINGS * math.ulp(max(ends)) + (_END_SHARE * (end - start) if ends[1:] else 0.0)
     inside = (start - slack <= times) & (times <= end + slack) & np.isfinite(times)
     if not inside.all():
         stray = float(direction * times[np.argmin(inside)])
         raise ValueError(f"Values in `t_eval` are not within `t_span`: {stray!r} is outside.")
-    if np.any(np.diff(times) <= 0) and start < end:
+    if np.any(np.diff(times) < 0) and start < end:
         raise ValueError(
-            "Values in `t_eval` are not properly sorted: they must run the way `t_span` does, "
-            "without repeats."
+            "Values in `t_eval` are not properly sorted: they must run the way `t_span` does."
         )
     return times.clip(start, end)
 
@@ -70,7 +73,7 @@ def check_dt(dt: Any, span: float, other_sizes_given: bool) -> float | np.ndarra
             "`dt` must be a positive number, or a 1-dimensional array of them, also in a "
             "backward run."
         )
-    if steps.ndim and not abs(steps.sum() - span) <= 1e-9 * span < math.inf:
+    if steps.ndim and not abs(steps.sum() - span) <= _DT_SUM_SHARE * span < math.inf:
         raise ValueError(
             f"The steps in `dt` sum to {steps.sum():.12g}, but `t_span` is {span:.12g} long."
         )
