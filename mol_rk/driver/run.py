@@ -17,8 +17,8 @@ from mol_rk.driver.result import Result
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.problem.failures import DomainError, RunFailure
-from mol_rk.runtime.allocator import keep_freed_memory
 from mol_rk.runtime.blas_threads import limit_new_libraries, one_blas_thread
+from mol_rk.runtime.memory import keep_freed_memory
 from mol_rk.steppers.interpolant import Step
 
 _REACHED = "The solver successfully reached the end of the integration interval."
@@ -32,7 +32,11 @@ class Run:
         self._integrator = TimeLoop(options)
         self._transform = transform = self._integrator.system.transform
         self._output = Output(transform, t_eval, options.save)
-        self._events = None if events is None else Events(events, options.equations.args, transform)
+        self._events = (
+            None
+            if events is None
+            else Events(events, options.equations.args, transform, options.end)
+        )
         self._steps: list[Step] | None = [] if dense_output else None
         self._last = options.start, options.y0
         self._error = None
@@ -77,8 +81,7 @@ class Run:
         self._last = integrator.t, integrator.y0
         self._store_start()
         if self._events is not None:
-            tolerance = self._options.atol + self._options.rtol * np.abs(integrator.y)
-            self._events.start(integrator.t, integrator.y, np.nan_to_num(tolerance, posinf=0.0))
+            self._events.start(integrator.t, integrator.y0, integrator.y, integrator.system.space)
 
     def _store_start(self) -> None:
         self._output.start(self._integrator.t, self._integrator.y0)
@@ -100,7 +103,7 @@ class Run:
             limit_new_libraries()
             step = integrator.step()
             stop = None if events is None else events.scan(step)
-            t, y = (step.t_end, step.y_end) if stop is None else (stop, step(stop)[0])
+            t, y = (step.t_end, step.y_end) if stop is None else (stop.t, stop.y)
             if self._steps is not None:
                 self._steps.append(step.kept())
             self._output.record(step, t, y)
@@ -112,6 +115,7 @@ class Run:
                 bar.update(((t - options.start) / span if 0 < span < math.inf else 1.0) - bar.n)
             halted = callback is not None and self._halts(callback, t, y)
             if stop is not None:
+                self._last = stop.t_next, y
                 return 1, "A termination event occurred."
             if halted:
                 return 1, "The callback ended the run."

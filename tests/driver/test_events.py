@@ -137,3 +137,91 @@ def test_a_vector_is_one_event_for_each_entry(seed):
         np.testing.assert_array_equal(ours.t_events[k], theirs.t_events[k])
         np.testing.assert_array_equal(ours.y_events[k], theirs.y_events[k])
         np.testing.assert_allclose(np.sin(ours.t_events[k]), level, atol=1e-5)
+
+
+def swing(t, y):
+    return [y[1], -y[0]]
+
+
+@pytest.mark.parametrize("level", np.linspace(-0.7, 0.7, 8))
+def test_a_run_goes_on_from_its_event(level):
+    def falls(t, y):
+        return y[0] - level
+
+    falls.terminal, falls.direction = True, -1
+    first = mol_rk.solve_ivp(swing, (0, 20), [1, 0], events=falls)
+    second = mol_rk.solve_ivp(swing, (first.t_last, 20), first.y_last, events=falls)
+    assert second.t_last - first.t_last == pytest.approx(2 * np.pi, rel=1e-2)
+
+
+def legs(fun, span, y, events, **options):
+    """The times of each event, from runs that each go on from the last one's end."""
+    t, times = span[0], []
+    for _ in range(30):
+        sol = mol_rk.solve_ivp(fun, (t, span[1]), y, events=events, **options)
+        times.append(sol.t_events)
+        t, y = sol.t_last, sol.y_last
+        if sol.status != 1:
+            break
+    assert sol.status == 0
+    return [np.concatenate(parts) for parts in zip(*times, strict=True)]
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize("direction", [-1, 0, 1])
+def test_runs_that_go_on_find_each_root_once(way, direction):
+    def levels(t, y):  # the second is the first but for rounding
+        return [y[0] - 0.3, 3 * y[0] - 0.9, y[1], np.sin(2 * t + 1), abs(t) - 2]
+
+    problem, tight = (swing, (0, 7 * way), [1, 0]), {"rtol": 1e-6, "atol": 1e-6}
+    whole = mol_rk.solve_ivp(*problem, events=event(levels, False, direction), **tight)
+    found = legs(*problem, event(levels, True, direction), **tight)
+    for ours, right in zip(found, whole.t_events, strict=True):
+        np.testing.assert_allclose(ours, right, atol=1e-4)
+
+
+def test_a_run_goes_on_from_a_time_on_its_grid():
+    events = event(lambda t, y: t - np.array([0.5, 0.7]), True)
+    found = legs(swing, (0, 1), [1, 0], events, dt=0.1, estimate_error=True, rtol=1e-2, atol=1e-2)
+    np.testing.assert_allclose(found, [[0.5], [0.7]], rtol=1e-15)
+
+
+@pytest.mark.parametrize("level", [0.2, 0.3, 0.5, 0.6])
+def test_a_run_goes_on_from_an_algebraic_unknown_s_event(level):
+    def fun(t, y):
+        return [-y[0], y[0] - y[1] ** 3]
+
+    found = legs(fun, (0, 6), [1, 1], event(lambda t, y: y[1] - level, True), mass=[1, 0])
+    assert found[0] == pytest.approx([-3 * np.log(level)], abs=1e-2)
+
+
+def test_a_root_a_rounding_error_after_a_fresh_start_is_found():
+    reached = event(lambda t, y: y[0] - 1, True)
+    sol = mol_rk.solve_ivp(CLOCK, (1, 2), [np.nextafter(1, 0)], events=reached)
+    assert sol.status == 1 and sol.t_last == pytest.approx(1, abs=1e-14)
+
+
+@pytest.mark.parametrize("direction", [-1, 0])
+@pytest.mark.parametrize("level", [0.45, 0.55, 0.8])
+def test_a_run_goes_on_from_a_stiff_unknown_s_event(level, direction):
+    def fun(t, y):
+        return [-y[0], 1e5 * (y[0] ** 2 - y[1])]
+
+    found = legs(fun, (0, 3), [1, 1], event(lambda t, y: y[1] - level, True, direction))
+    assert found[0] == pytest.approx([-np.log(level) / 2], abs=2e-3)
+
+
+def test_a_crossing_that_looks_like_an_initial_layer_is_still_reported():
+    def fun(t, y):
+        return -1e5 * (y - 1.001 - t) + 1
+
+    sol = mol_rk.solve_ivp(fun, (0, 1), [1 - 1e-15], events=event(lambda t, y: y[0] - 1, True))
+    assert sol.status == 1 and sol.y_last == pytest.approx(1, abs=1e-2)
+
+
+def test_a_ball_bounces_lower_and_lower():
+    t, y, lands = 0, [0.5, 0], event(lambda t, y: y[0], True, -1)
+    for k in range(12):
+        sol = mol_rk.solve_ivp(lambda t, y: [y[1], -1], (t, 3), y, events=lands)
+        t, y = sol.t_last, sol.y_last * [1, -0.5]
+        assert t == pytest.approx(3 - 2 * 0.5**k, abs=1e-6)

@@ -1,8 +1,10 @@
 """Event functions, with the meaning that SciPy gives them."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,36 +18,82 @@ from mol_rk.driver.output.roots import (
     sign,
 )
 from mol_rk.problem.matrix.matrices import numbers_in
+from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.problem.notices import warn_user
+from mol_rk.problem.space import Space
 from mol_rk.problem.transform import StateTransform
 from mol_rk.steppers.interpolant import Step
 
-_PERTURBATION = 0.1  # of the tolerance; what it does to an event function counts as noise
+# What this share of the tolerance does to an event function at the start counts as its noise.
+_PERTURBATION = 0.1
+# A run ends at most this share of a step past a terminal root. More would get past the roots of
+# flatter functions, and would move the last state by more.
+_OVERSHOOT_SHARE = 1e-6
+# In a very short step it may still end so many spacings of the times past the root.
+_OVERSHOOT_SPACINGS = 64
+# A motion at the start that dies out within so many tolerances is an initial layer, as a state
+# from an interpolant has. More covers worse states, and can report a real root that much later.
+_LAYER_TOLERANCES = 5.0
+# A function that was set back behind its root has truly crossed once it is so many times as far
+# from zero as the setback accounts for.
+_DEPARTURE = 2.0
+
+
+class Termination(NamedTuple):
+    """Where a terminal event ends the run. A run from `t_next` and `y` finds other roots."""
+
+    t: float
+    y: np.ndarray
+    t_next: float  # later than `t` by a rounding error, if the function is zero at `t` for any `y`
 
 
 class _Event:
-    """One number of an event function, and the roots that it has had."""
+    """One number of an event function, and the roots that it has had.
+
+    A run that goes on from a root starts from an interpolated state. The consistent start, or the
+    initial layer of a stiff component, may set the function back behind that root by about the
+    tolerance. Its return is then no event. If it departs instead, the crossing is reported then.
+    """
 
     def __init__(self, terminal: float, direction: float) -> None:
         self.limit, self._direction = terminal or math.inf, sign(direction)
         self.times: list[float] = []
         self.states: list[np.ndarray] = []
         self.noise = 0.0  # its change at the start under an error within the tolerance
+        self.setback = 0.0  # the value that it is set back to, until it returns or departs
         self._last: float | None = None  # the value at the end of the step before
 
-    def roots(self, g: Scalar, times: list[float], values: list[float]) -> Iterator[float]:
-        """Each root once: it counts when zero is reached, and not again when it is left."""
+    def look_for_layer(self, values: list[float], motion: float) -> None:
+        """Fit a decaying slope to the first step, in which the state at once crosses the root.
+
+        Its first slope would move the state by `motion` tolerances over the step.
+        """
+        first, second = (np.diff(values[:3]) / np.diff(SAMPLES[:3])).tolist()
+        decay = 2 * (1 - second / first) / float(SAMPLES[2])
+        if motion < _LAYER_TOLERANCES * decay:
+            self.setback = first / decay
+
+    def roots(
+        self, g: Scalar, times: list[float], values: list[float]
+    ) -> Iterator[tuple[float, int]]:
+        """Each root once, with the sign before it. It counts when zero is reached, not left."""
         if self._last is None and values[0] == 0:
             times, values = _leaving_zero(times, values, self.noise)
             leaves = sign(values[1]) if len(values) > 1 else 0
             if self._direction * leaves >= 0:
-                yield times[0]
+                yield times[0], -leaves
         elif self._last is not None and self._crosses(self._last, values[0]):
-            yield times[0]  # the state jumped at a stop
+            yield times[0], sign(self._last)  # the state jumped at a stop
         self._last = values[-1]
-        for k in range(len(times) - 1):
-            if self._crosses(values[k], values[k + 1]):
-                yield root(g, times[k], times[k + 1], values[k], values[k + 1])
+        for k, (before, after) in enumerate(pairwise(values)):
+            if self.setback:
+                side, share = -sign(self.setback), after / self.setback
+                if share > _DEPARTURE and self._direction * side <= 0:
+                    yield times[k + 1], side
+                if share > _DEPARTURE or share <= 0 < before / self.setback:
+                    self.setback = 0.0
+            elif self._crosses(before, after):
+                yield root(g, times[k], times[k + 1], before, after), sign(before)
 
     def lose_track(self) -> None:
         self._last = math.nan
@@ -53,6 +101,17 @@ class _Event:
     def _crosses(self, before: float, after: float) -> bool:
         side = sign(before)
         return side != 0 and side * after <= 0 and self._direction * side <= 0
+
+
+class _Root(NamedTuple):
+    t: float
+    side: int  # the sign of the function before it, or 0 if the function stays zero
+    event: _Event
+    value: Callable[[float, np.ndarray], float]
+
+    def remainder(self, t: float, y: np.ndarray) -> float:
+        """Positive before the root, and negative past it."""
+        return self.side * self.value(t, y)
 
 
 def _leaving_zero(times: list[float], values: list[float], noise: float) -> Samples:
@@ -80,7 +139,7 @@ class _EventFunction:
         self.events = [_Event(0, 0)]  # until the first call tells how many there are
         self._last: np.ndarray | None = None  # the values at the end of the step before
 
-    def start(self, t: float, y: np.ndarray, tolerance: np.ndarray) -> None:
+    def start(self, t: float, given: np.ndarray, y: np.ndarray, tolerance: np.ndarray) -> None:
         values = _real_values(self._call(t, y))
         try:
             attributes = [
@@ -98,6 +157,10 @@ class _EventFunction:
             noise = np.nan_to_num(abs(self._checked(self._call(t, moved))))
             for k in zeros:
                 self.events[k].noise = float(noise[k])
+        if given is not y:
+            first = values.ravel()
+            for k in np.flatnonzero(np.sign(self._checked(self._call(t, given))) * first < 0):
+                self.events[k].setback = float(first[k])
 
     def entry(self, t: float, y: np.ndarray, k: int) -> float:
         given = self._call(t, y)
@@ -149,39 +212,56 @@ def _attribute(value: Any) -> np.ndarray:
 
 
 class Events:
-    def __init__(self, events: Any, args: tuple[Any, ...], transform: StateTransform) -> None:
+    """Finds the roots in each step of a run that lasts until the solver's time `end`."""
+
+    def __init__(
+        self, events: Any, args: tuple[Any, ...], transform: StateTransform, end: float = math.inf
+    ) -> None:
         functions = [events] if callable(events) or not np.iterable(events) else list(events)
         self._functions = [_EventFunction(f, args, transform) for f in functions]
-        self._transform, self._warned = transform, False
+        self._transform, self._end, self._warned = transform, end, False
+        self._first_norm: Norm | None = None  # until the first step has been scanned
 
-    def start(self, t: float, y: np.ndarray, tolerance: np.ndarray) -> None:
-        """Call each function, so that a bad one is refused before the first step."""
+    def start(self, t: float, given: np.ndarray, y: np.ndarray, space: Space) -> None:
+        """Call each function, so that a bad one is refused before the first step.
+
+        The steps begin at `y`, which is consistent, and lies within the tolerance of `given`.
+        """
+        tolerance = np.nan_to_num(space.atol + space.rtol * np.abs(y), posinf=0.0)
+        self._first_norm = error_norm(space, y)
         for function in self._functions:
-            function.start(t, y, tolerance)
+            function.start(t, given, y, tolerance)
 
-    def scan(self, step: Step) -> float | None:
-        """Record the step's events in order. Returns the time of one that ends the run."""
+    def scan(self, step: Step) -> Termination | None:
+        """Record the step's events in order, up to one that ends the run."""
         if not self._functions or step.t_end == math.inf:
             return None
         inner = step.t_start + SAMPLES[:-1] * (step.t_end - step.t_start)
         times = sorted({*inner.tolist(), step.t_end})
         states = step(times)
-        found, undefined = [], math.inf
+        found, undefined, motion = [], math.inf, None
+        if self._first_norm is not None and len(times) == len(SAMPLES):
+            motion = self._first_norm(states[1] - states[0]) / SAMPLES[1]
+        self._first_norm = None
         for function in self._functions:
             for entry, values in function.sample(times, states).items():
 
                 def g(t: float, function: _EventFunction = function, entry: int = entry) -> float:
                     return function.entry(t, step(t)[0], entry)
 
-                event = function.events[entry]
+                event, value_at = function.events[entry], partial(function.entry, k=entry)
+                at_once = motion is not None and sign(values[0]) * values[1] < 0
+                if at_once and sign(values[0]) * value_at(times[0], states[1]) < 0:
+                    event.look_for_layer(values, motion or 0.0)
                 gaps = [t for t, value in zip(times, values, strict=True) if math.isnan(value)]
                 undefined = min([undefined, *gaps])
                 for samples in defined_stretches(g, times, values) if gaps else [(times, values)]:
                     if samples[0][0] > step.t_start:
                         event.lose_track()
-                    found += [(t, event) for t in event.roots(g, *refined(g, *samples))]
-        stop = self._record(step, found)
-        if undefined < (math.inf if stop is None else stop) and not self._warned:
+                    roots = event.roots(g, *refined(g, *samples))
+                    found += [_Root(t, side, event, value_at) for t, side in roots]
+        stop = self._record(step, sorted(found, key=lambda one: one.t))
+        if undefined < (math.inf if stop is None else stop.t) and not self._warned:
             self._warned = True
             warn_user(
                 f"One of `events` is NaN at t = {self._transform.direction * undefined:.9g}. Its "
@@ -189,16 +269,19 @@ class Events:
             )
         return stop
 
-    def _record(self, step: Step, found: list[tuple[float, _Event]]) -> float | None:
-        stop = None
-        for t, event in sorted(found, key=lambda pair: pair[0]):
-            if stop is not None and t > stop:
-                break
-            event.states.append(self._transform.output(step(t)[0]))
-            event.times.append(self._transform.direction * t + 0.0)
-            if len(event.times) >= event.limit:
-                stop = t
-        return stop
+    def _record(self, step: Step, found: list[_Root]) -> Termination | None:
+        for k, one in enumerate(found):
+            if len(one.event.times) + 1 >= one.event.limit:
+                stop, last = _termination(step, found, k, self._end)
+                for other in last:
+                    self._add(other.event, stop.t, stop.y.copy())
+                return stop
+            self._add(one.event, one.t, step(one.t)[0])
+        return None
+
+    def _add(self, event: _Event, t: float, y: np.ndarray) -> None:
+        event.states.append(self._transform.output(y))
+        event.times.append(self._transform.direction * t + 0.0)
 
     def arrays(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         events = [event for function in self._functions for event in function.events]
@@ -206,3 +289,29 @@ class Events:
             [np.array(event.times) for event in events],
             [np.array(event.states[: len(event.times)]) for event in events],
         )
+
+
+def _termination(
+    step: Step, found: list[_Root], terminal: int, end: float
+) -> tuple[Termination, list[_Root]]:
+    """The end of the run at ``found[terminal]``, and the roots from that one on that it reaches.
+
+    The end lies just past the root, by rounding, where the function has its new sign. So a run
+    that goes on from there needs no rule to skip a root, which could skip a real one.
+    """
+    t, h = found[terminal].t, step.t_end - step.t_start
+    reach = _OVERSHOOT_SHARE * h + _OVERSHOOT_SPACINGS * math.ulp(t)
+    recorded = [one for one in found[:terminal] if one.side and one.t >= t - reach]
+    pending = [one for one in found[terminal:] if one.t <= t + reach]
+    overshoot = 0.0
+    while overshoot <= reach:
+        later, y = min(t + overshoot, end), step(t + overshoot)[0]
+        last = [one for one in pending if one.t == t or one.remainder(later, y) <= 0]
+        crossed = [one for one in recorded + last if one.side]
+        if all(one.remainder(later, y) < 0 for one in crossed):
+            # The time stays that of the root as far as the state alone takes the functions past it.
+            left = max((one.remainder(t, y) for one in crossed), default=-math.inf)
+            t_stop = t if left <= 0 else min(later, step.t_end)
+            return Termination(t_stop, y, t if left < 0 else later), last
+        overshoot = 2 * overshoot or math.ulp(max(abs(t), h))
+    return Termination(t, step(t)[0], t), [one for one in pending if one.t == t]

@@ -10,15 +10,25 @@ from mol_rk.problem.calls.probing import EPS
 
 Scalar = Callable[[float], float]
 Samples = tuple[list[float], list[float]]  # times in order, and the values there
-# Close to the ends too, so that a dip next to either shows as a local extremum.
+# The shares of a step at which g is sampled. Two lie close to the ends, so that a dip next to
+# either end shows as a local extremum.
 SAMPLES = np.array([0.0, 1e-4, 0.11, 0.27, 0.42, 0.58, 0.74, 0.9, 1 - 1e-4, 1.0])
-_MOST_SAMPLES = 400  # in a step, after which none are doubled; it bounds the work on a noisy g
-_SAMPLES_PER_TURN = 4  # for each local extremum and one more; fewer could miss a pair of roots
-_TURN_NOISE = 1e-6  # of the largest value; a smaller change does not count towards an extremum
-_LEAST_DIP = 1e-12  # the relative depth below which a local minimum is taken for rounding
-_JUST_BEFORE = 1e-9  # of the bracket: where g is read to tell a root from a stretch of zeros
-_MINIMUM_XTOL = 1e-9  # of the bracket; g is flat at a minimum, so more digits change nothing
-_BISECTIONS, _BRENT_ITERATIONS = 60, 200  # enough to reach double precision
+# From so many samples in a step, they are not doubled again. It bounds the work on a noisy g.
+_MOST_SAMPLES = 400
+# The samples wanted for each local extremum, and for one more. Fewer could miss a pair of roots.
+_SAMPLES_PER_TURN = 4
+# A change below this share of the largest value does not count towards an extremum.
+_TURN_NOISE = 1e-6
+# A local minimum of less than this relative depth is taken for rounding, and is not searched.
+_LEAST_DIP = 1e-12
+# g is read this share of the bracket before a zero, to tell a root from a stretch of zeros.
+_JUST_BEFORE = 1e-9
+# A minimum is located to this share of its bracket. g is flat there, so more digits gain nothing.
+_MINIMUM_XTOL = 1e-9
+# So many bisections reach double precision.
+_BISECTIONS = 60
+# So many of Brent's iterations reach double precision, also where g jumps.
+_BRENT_ITERATIONS = 200
 
 
 def refined(g: Scalar, times: list[float], values: list[float]) -> Samples:
