@@ -16,6 +16,7 @@ nav:
       - linear-solvers.md
       - gradients.md
       - mpi.md
+      - platforms.md
       - troubleshooting.md
       - gallery.md
   - Methods:

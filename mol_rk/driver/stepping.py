@@ -19,8 +19,8 @@ from mol_rk.driver.options.times import check_time
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.problem.failures import DomainError, RunFailure
 from mol_rk.problem.stats import Stats
-from mol_rk.runtime.allocator import keep_freed_memory
 from mol_rk.runtime.blas_threads import limit_new_libraries, one_blas_thread
+from mol_rk.runtime.memory import keep_freed_memory
 from mol_rk.tableaux.tableau import Tableau
 
 _OF_A_WHOLE_RUN = "t_eval", "dense_output", "events", *OF_THE_LOOP

@@ -3,6 +3,7 @@
 Such a run's BLAS calls are too thin to gain from threads, whose spinning slows the rest.
 """
 
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -31,6 +32,9 @@ class _Limits:
 
     def leave(self) -> None:
         self.runs -= 1
+        self.restore_if_idle()
+
+    def restore_if_idle(self) -> None:
         while not self.runs and self._original:
             library, threads = self._original.popitem()[1]
             library.set_num_threads(threads)
@@ -40,7 +44,7 @@ class _ThreadLimits(_Limits, threading.local):
     controller: Any = None  # the libraries that this thread last lowered
 
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 _process, _thread = _Limits(), _ThreadLimits()
 
 
@@ -66,14 +70,18 @@ def one_blas_thread(unknowns: int) -> Iterator[None]:
 
 def limit_new_libraries() -> None:
     """Extend this thread's limit, if it has one, to a BLAS loaded since, such as CHOLMOD's."""
-    if not _thread.runs or (controller := _controller(len(sys.modules))) is _thread.controller:
+    if not _thread.runs:
         return
     with _lock:
+        if (controller := _controller(len(sys.modules))) is _thread.controller:
+            return
         _thread.controller = controller
         for library in controller.lib_controllers:
-            # Other libraries may keep a limit for each thread, which only that thread can restore.
-            shared = library.internal_api == "openblas" and library.threading_layer != "openmp"
-            (_process if shared else _thread).lower(library)
+            if library.internal_api != "openblas":
+                _thread.lower(library)  # its limit may be one that only this thread can restore
+            elif library.threading_layer != "openmp":
+                # The OpenMP build's limit is OpenMP's own, and would bind the user's `fun` too.
+                _process.lower(library)
         _release_control()
 
 
@@ -94,3 +102,19 @@ def _release_control() -> None:
     if _thread.controller is not None:
         with _thread.controller.select(user_api=[]).limit():
             pass
+
+
+def _keep_own_runs() -> None:
+    """Only the thread that forked lives on in the child, so the runs of the others have ended."""
+    try:
+        _process.runs = _thread.runs
+        _process.restore_if_idle()
+        _release_control()
+    finally:
+        _lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_keep_own_runs
+    )

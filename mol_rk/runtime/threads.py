@@ -5,14 +5,12 @@ enter them at once, and their choice is the user's to make for the whole process
 """
 
 import contextvars
-import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -22,33 +20,23 @@ T = TypeVar("T")
 
 # Set by the launchers of Open MPI, of MPICH and its relatives, and by any that speaks PMIx.
 _MPI_VARIABLES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK"
-# A container's share of processor time, as a quota and a period, under cgroups 2 and 1.
-_CGROUP = Path("/sys/fs/cgroup")
-_QUOTA_FILES = ("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
-_FORK_PATIENCE = 0.1  # seconds that a fork waits for a thread, which may be busy for another run
+# The seconds that a fork waits for a thread of the pool, which may be busy for another run.
+_FORK_PATIENCE = 0.1
 
 
 def usable_cores() -> int:
-    """The cores that affinity, a container's quota and ``OMP_NUM_THREADS`` leave this process.
+    """The cores that joblib counts for this process, and at most ``OMP_NUM_THREADS``.
 
     A process that MPI has launched takes one, unless ``OMP_NUM_THREADS`` grants it more.
     """
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = min(len(affinity(0)) if affinity else os.cpu_count() or 1, _quota())
+    from joblib import cpu_count
+
+    cores = cpu_count()
     # OpenMP allows a list, with one number for each level of nesting.
     with suppress(ValueError):
         if (wanted := int(os.environ.get("OMP_NUM_THREADS", "").partition(",")[0])) > 0:
-            return int(min(cores, wanted))
-    return 1 if any(name in os.environ for name in _MPI_VARIABLES) else int(cores)
-
-
-def _quota() -> float:
-    for names in _QUOTA_FILES:
-        with suppress(OSError, ValueError):  # no limit is "max", or no file
-            quota, period = map(int, b" ".join((_CGROUP / n).read_bytes() for n in names).split())
-            if quota > 0 and period > 0:
-                return math.ceil(quota / period)
-    return math.inf
+            return min(cores, wanted)
+    return 1 if any(name in os.environ for name in _MPI_VARIABLES) else cores
 
 
 def side_by_side(tasks: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:

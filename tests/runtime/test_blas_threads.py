@@ -1,5 +1,6 @@
 """BLAS has one thread during a sparse run, and its own number again afterwards."""
 
+import os
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ import threadpoolctl
 import mol_rk
 from mol_rk.runtime import blas_threads
 from tests.driver.setups import first_mode, laplacian
+from tests.new_process import python
 
 PATIENCE = 60  # seconds; only a failing test waits this long
 
@@ -122,3 +124,42 @@ def test_a_limit_for_each_thread_is_restored_in_each(load_blas):
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(during_and_after, range(2))) == [(1, 4), (1, 4)]
+
+
+def test_the_openmp_build_of_openblas_is_left_alone(load_blas):
+    library, seen = load_blas(), []
+    library.internal_api, library.threading_layer = "openblas", "openmp"
+    run(lambda t, y: seen.append(library.num_threads))
+    assert set(seen) == {4}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs fork")
+def test_a_child_that_is_forked_while_another_thread_steps_has_its_threads():
+    script = """
+import os, signal, threading, warnings, threadpoolctl, mol_rk
+from mol_rk.runtime.blas_threads import one_blas_thread
+
+warnings.simplefilter("ignore", DeprecationWarning)  # of a fork beside a thread
+blas = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+counts = lambda: [library.num_threads for library in blas]
+before, done, statuses = counts(), threading.Event(), set()
+
+def stepping():
+    while not done.is_set():
+        with one_blas_thread(300):
+            pass
+
+thread = threading.Thread(target=stepping)
+thread.start()
+for _ in range(20):
+    if not (child := os.fork()):
+        signal.alarm(20)
+        at_first = counts()
+        with one_blas_thread(300):
+            pass
+        os._exit(not at_first == counts() == before)
+    statuses.add(os.waitpid(child, 0)[1])
+done.set()
+print(statuses)
+"""
+    assert python("-c", script, OPENBLAS_NUM_THREADS="2").strip() == "{0}"

@@ -5,10 +5,10 @@ import signal
 import threading
 from functools import partial
 
+import joblib
 import numpy as np
 import pytest
 
-from mol_rk.runtime import threads
 from mol_rk.runtime.threads import side_by_side, usable_cores
 from tests.new_process import python
 
@@ -16,29 +16,21 @@ PATIENCE = 20  # seconds, after which a thread that never came fails the test
 
 
 @pytest.mark.parametrize(
-    ("environment", "files", "expected"),
+    ("environment", "expected"),
     [
-        ({}, {}, 8),
-        ({"OMP_NUM_THREADS": "3"}, {}, 3),
-        ({"OMP_NUM_THREADS": "2,4"}, {}, 2),
-        ({"OMP_NUM_THREADS": "99"}, {}, 8),
-        ({"OMP_NUM_THREADS": "0"}, {}, 8),
-        ({"OMP_NUM_THREADS": "many"}, {}, 8),
-        ({"OMPI_COMM_WORLD_SIZE": "4"}, {}, 1),
-        ({"PMI_SIZE": "4", "OMP_NUM_THREADS": "2"}, {}, 2),
-        ({}, {"cpu.max": "max 100000\n"}, 8),
-        ({}, {"cpu.max": "250000 100000\n"}, 3),
-        ({}, {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 8),
-        ({}, {"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({}, 8),
+        ({"OMP_NUM_THREADS": "3"}, 3),
+        ({"OMP_NUM_THREADS": "2,4"}, 2),
+        ({"OMP_NUM_THREADS": "99"}, 8),
+        ({"OMP_NUM_THREADS": "0"}, 8),
+        ({"OMP_NUM_THREADS": "many"}, 8),
+        ({"OMPI_COMM_WORLD_SIZE": "4"}, 1),
+        ({"PMI_SIZE": "4", "OMP_NUM_THREADS": "2"}, 2),
     ],
 )
-def test_the_usable_cores(monkeypatch, tmp_path, environment, files, expected):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+def test_the_usable_cores(monkeypatch, environment, expected):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
     monkeypatch.setattr(os, "environ", environment)
-    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
     assert usable_cores() == expected
 
 
@@ -102,11 +94,10 @@ def test_ctrl_c_waits_for_the_tasks_that_have_begun():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs fork")
 def test_threads_start_on_demand_and_survive_a_fork_and_numbas_own():
     script = """
-import os, threading, numba, numpy as np, mol_rk
+import os, threading, joblib, numba, numpy as np, mol_rk
 from pde_examples.gallery import PROBLEMS
 
-os.sched_getaffinity, os.environ["OMP_NUM_THREADS"] = lambda _: {0, 1}, "2"
-mol_rk.runtime.threads._QUOTA_FILES = ()
+joblib.cpu_count, os.environ["OMP_NUM_THREADS"] = lambda: 2, "2"
 
 def run(n, wrap=lambda f: f):
     p = PROBLEMS["heat_2d"](n)
