@@ -51,7 +51,10 @@ CASES = [
     ({"method": "radua"}, "radau"),
     ({"method": None}, "`method`"),
     ({"method": "y12nbf"}, "`method`.*Linear"),
-    *(({"t_eval": bad}, "`t_eval`") for bad in [0.5, [0, 2], [0.5, 0.2], [0.5, 0.5], [np.nan]]),
+    *(
+        ({"t_eval": bad}, "`t_eval`")
+        for bad in [0.5, [0, 2], [0.5, 0.2], [0.5, 0.5, 0.2], [np.nan]]
+    ),
     ({"args": 3}, "args"),
     ({"rtoll": 1e-3}, "`rtoll`.*`rtol`"),
     ({"min_step": 1e-3}, "`min_step`.*no lower bound"),
