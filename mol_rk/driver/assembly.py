@@ -1,7 +1,7 @@
 """Builds the system, and what a stepper is made from, out of the checked options."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from mol_rk.control.tuning import stage_tuning_for
@@ -13,15 +13,46 @@ from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.mass.frozen import FrozenMassChoice, Renewable
 from mol_rk.problem.calls.bounded import at_projection
 from mol_rk.problem.calls.shaped import flattened
-from mol_rk.problem.calls.terms import terms_of, with_terms
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.distributed.system import build_distributed_system
 from mol_rk.problem.forms import varies
 from mol_rk.problem.matrix.varying_mass import first_value
 from mol_rk.problem.space import Space
-from mol_rk.problem.system import Equations, System, build_system
+from mol_rk.problem.system import Equations, System, build_system, terms_of, with_terms
 from mol_rk.problem.transform import StateTransform
-from mol_rk.steppers.base import StepperContext
+from mol_rk.runtime.blas_threads import one_blas_thread
+from mol_rk.steppers.base import Stepper, StepperContext, StepperFactory
+
+# The search for a pattern also calls `fun` at these shares of the span, at which no common forcing
+# vanishes.
+_PROBE_SHARES = 0.37, 0.81
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """What a time loop runs on."""
+
+    system: System
+    context: StepperContext
+    make: StepperFactory
+    probe_times: list[float]  # the search for a pattern reads them when it runs
+
+    def new_stepper(self) -> Stepper:
+        return self.make(self.context)
+
+    def set_span(self, start: float, end: float) -> None:
+        """Tell the times to be crossed, which an `Integrator` knows only when it first advances."""
+        shares = _PROBE_SHARES if end - start < math.inf else ()
+        self.probe_times[:] = [start + share * (end - start) for share in shares]
+
+
+def assemble(options: Options, resumable: bool) -> Assembly:
+    options = replace(options, equations=adapted_equations(options))
+    system = make_system(options)
+    times: list[float] = []
+    with one_blas_thread(0 if system.mass.is_diagonal else system.space.size):
+        context = make_context(options, system, times, resumable)
+    return Assembly(system, context, options.method.make, times)
 
 
 def adapted_equations(options: Options) -> Equations:

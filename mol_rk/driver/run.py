@@ -1,8 +1,7 @@
-"""One run from start to result: steps, and what watches and stores them."""
+"""One run from start to result: a loop that hands each step to its observers."""
 
-import math
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from time import perf_counter
 from typing import Any
 
@@ -11,50 +10,53 @@ import numpy as np
 from mol_rk.driver.options.options import Options
 from mol_rk.driver.output.error import ErrorEstimate
 from mol_rk.driver.output.events import Events
-from mol_rk.driver.output.progress import progress_bar
-from mol_rk.driver.output.samples import Output
+from mol_rk.driver.output.observer import Observer, Stop
+from mol_rk.driver.output.progress import Callback, Progress
+from mol_rk.driver.output.samples import Interpolants, Output
 from mol_rk.driver.result import Result
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.problem.failures import DomainError, RunFailure
 from mol_rk.runtime.blas_threads import limit_new_libraries, one_blas_thread
 from mol_rk.runtime.memory import keep_freed_memory
-from mol_rk.steppers.interpolant import Step
 
 _REACHED = "The solver successfully reached the end of the integration interval."
 
 
 class Run:
+    """Builds the `loop`, and the observers that the options ask for."""
+
     def __init__(
-        self, options: Options, t_eval: np.ndarray | None, dense_output: bool, events: Any
+        self,
+        options: Options,
+        t_eval: np.ndarray | None,
+        dense_output: bool = False,
+        events: Any = None,
     ) -> None:
         self._begun, self._options = perf_counter(), options
-        self._integrator = TimeLoop(options)
-        self._transform = transform = self._integrator.system.transform
-        self._output = Output(transform, t_eval, options.save)
-        self._events = (
-            None
-            if events is None
-            else Events(events, options.equations.args, transform, options.end)
-        )
-        self._steps: list[Step] | None = [] if dense_output else None
-        self._last = options.start, options.y0
-        self._error = None
-        if options.estimate_error:
-            self._error = ErrorEstimate(options, self._integrator, self._output)
+        self.loop = loop = TimeLoop(options)
+        transform, args = loop.system.transform, options.equations.args
+        self._events = None if events is None else Events(events, args, transform, options.end)
+        self._interpolants = Interpolants(transform) if dense_output else None
+        self._output = Output(transform, t_eval, options.save, (options.start, options.y0))
+        self._error = ErrorEstimate(options, loop, self._output) if options.estimate_error else None
 
-    def execute(self) -> Result:
+    def execute(self, observers: Sequence[Observer] = ()) -> Result:
+        """Run to the end. A step is stored only once the given `observers` have taken it in."""
+        system, stop = self.loop.system, None
         raised: Exception | None = None
         # Trial states overflow and leave domains; the steppers look for what comes of that.
         with np.errstate(all="ignore"), ExitStack() as stack:
             try:
-                status, message = self._loop(stack)
+                self._start(stack)
+                stop = self._step_to_end(self._in_order(observers, stack))
+                status, message = (0, _REACHED) if stop is None else (1, stop.message)
             except RunFailure as failure:
                 status, message = -1, self._failure(str(failure))
             except (MemoryError, UnsuitableSolver) as error:
-                if not self._integrator.system.stats.steps:  # nothing to keep, so this is bad input
+                if not system.stats.steps:  # nothing to keep, so this is bad input
                     raise
-                if isinstance(error, MemoryError) and self._integrator.system.space.distributed:
+                if isinstance(error, MemoryError) and system.space.distributed:
                     raise  # the other ranks know nothing of it, so only an abort frees them
                 status, message = -1, self._failure(str(error).rstrip(".") or "out of memory")
             except KeyboardInterrupt as interrupt:
@@ -63,7 +65,7 @@ class Run:
                 raise
             except DomainError as failure:
                 status, message, raised = -1, self._failure(str(failure)), failure.error
-        result = self._result(status, message)
+        result = self._result(status, message, stop)
         if raised is not None:  # outside the handler, so that the exception gains no context
             raised.result = result  # type: ignore[attr-defined]
             raise raised
@@ -71,86 +73,65 @@ class Run:
             self._error.warn()
         return result
 
-    def _start(self) -> None:
-        integrator = self._integrator
+    def _step_to_end(self, observers: Sequence[Observer]) -> Stop | None:
+        stop = None
+        while True:
+            limit_new_libraries()
+            step = self.loop.step()
+            for observer in observers:
+                if (request := observer.step(step)) is not None and stop is None:
+                    stop, step = request, request.step
+            if stop is not None or self.loop.finished:
+                return stop
+
+    def _in_order(self, given: Sequence[Observer], stack: ExitStack) -> list[Observer]:
+        """Events come first since they cut the step, and the error estimate reads the output."""
+        options, system = self._options, self.loop.system
+        observers = [self._events, *given, self._interpolants, self._output, self._error]
+        if options.progress:
+            progress = Progress(options.start, options.end, options.direction)
+            observers.append(stack.enter_context(closing(progress)))
+        if options.callback is not None:
+            observers.append(Callback(options.callback, system))
+        return [observer for observer in observers if observer is not None]
+
+    def _start(self, stack: ExitStack) -> None:
+        loop = self.loop
+        blas = stack.enter_context(ExitStack())
+        blas.enter_context(one_blas_thread(len(loop.y)))
+        keep_freed_memory(len(loop.y))
         try:
-            integrator.start()
+            loop.start()
         except (RunFailure, DomainError, KeyboardInterrupt):
             self._store_start()
             raise
-        self._last = integrator.t, integrator.y0
         self._store_start()
         if self._events is not None:
-            self._events.start(integrator.t, integrator.y0, integrator.y, integrator.system.space)
+            self._events.start(loop.t, loop.y0, loop.y, loop.system.space)
+        if loop.system.stats.linear_solver == "dense":
+            blas.close()
 
     def _store_start(self) -> None:
-        self._output.start(self._integrator.t, self._integrator.y0)
+        self._output.start(self.loop.t, self.loop.y0)
         if self._error is not None:
             self._error.start()
 
-    def _loop(self, stack: ExitStack) -> tuple[int, str]:
-        integrator, options, transform = self._integrator, self._options, self._transform
-        events, callback, stats = self._events, options.callback, integrator.system.stats
-        blas = stack.enter_context(ExitStack())
-        blas.enter_context(one_blas_thread(len(integrator.y)))
-        keep_freed_memory(len(integrator.y))
-        self._start()
-        if stats.linear_solver == "dense":
-            blas.close()
-        span = options.end - options.start
-        bar = stack.enter_context(progress_bar(span)) if options.progress else None
-        while True:
-            limit_new_libraries()
-            step = integrator.step()
-            stop = None if events is None else events.scan(step)
-            t, y = (step.t_end, step.y_end) if stop is None else (stop.t, stop.y)
-            if self._steps is not None:
-                self._steps.append(step.kept())
-            self._output.record(step, t, y)
-            self._last = t, y
-            if self._error is not None:
-                self._error.record(step, t)
-            if bar is not None:
-                bar.desc = f"t = {transform.direction * t:.4g}, step {stats.steps}"
-                bar.update(((t - options.start) / span if 0 < span < math.inf else 1.0) - bar.n)
-            halted = callback is not None and self._halts(callback, t, y)
-            if stop is not None:
-                self._last = stop.t_next, y
-                return 1, "A termination event occurred."
-            if halted:
-                return 1, "The callback ended the run."
-            if integrator.finished:
-                return 0, _REACHED
-
-    def _halts(self, callback: Callable[..., Any], t: float, y: np.ndarray) -> bool:
-        answer = callback(self._transform.direction * t + 0.0, self._transform.output(y.copy()))
-        # Only True counts: a callback that ends in `file.write(...)` returns a number.
-        return self._integrator.system.space.any(answer is True or answer is np.True_)
-
     def _failure(self, cause: str) -> str:
-        return self._integrator.failure_message(cause, self._last[0])
+        return self.loop.failure_message(cause, self._output.last[0])
 
-    def _result(self, status: int, message: str) -> Result:
-        transform, stats, (t_last, y_last) = (
-            self._transform,
-            self._integrator.system.stats,
-            self._last,
-        )
+    def _result(self, status: int, message: str, stop: Stop | None = None) -> Result:
+        transform, stats = self.loop.system.transform, self.loop.system.stats
         t, y = self._output.arrays()
+        t_last, y_last = self._output.last
         t_events, y_events = (None, None) if self._events is None else self._events.arrays()
-        interpolant = None
-        if self._steps is not None:
-            from mol_rk.driver.output.dense import solution
-
-            steps = self._steps or [Step.at_rest(t_last, t_last, y_last)]
-            interpolant = solution(steps, t_last, transform)
-        self._integrator.close()
+        sol = None if self._interpolants is None else self._interpolants.joined(t_last, y_last)
+        self.loop.close()
         error, error_size = (None, None) if self._error is None else self._error.finish(y, stats)
         stats.seconds["total"] = perf_counter() - self._begun
         return Result(
             t=t,
             y=y,
-            sol=interpolant,
+            sol=sol,
             t_events=t_events,
             y_events=y_events,
             nfev=stats.nfev,
@@ -159,7 +140,7 @@ class Run:
             status=status,
             message=message,
             success=status >= 0,
-            t_last=transform.direction * t_last + 0.0,
+            t_last=transform.direction * (t_last if stop is None else stop.t_last) + 0.0,
             y_last=transform.output(y_last.copy()),
             stats=stats,
             error=error,

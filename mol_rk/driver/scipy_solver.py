@@ -1,5 +1,6 @@
-"""The default method as a solver class for SciPy."""
+"""Radau as a solver class for SciPy, and the set-up that its instances may share."""
 
+import hashlib
 import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -8,16 +9,25 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.integrate import OdeSolver
 
-from mol_rk.driver.options.options import OF_THE_LOOP, check_options
+from mol_rk.driver.options.options import OF_THE_LOOP, Options, check_options
 from mol_rk.driver.output.dense import StepOutput
-from mol_rk.driver.shared_setup import SharedSetup, settings_of
+from mol_rk.driver.restart import ResumableLoop
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.problem.failures import DomainError, RunFailure
+from mol_rk.problem.forms import varies
+from mol_rk.problem.matrix.matrices import as_sparse_array, numbers_in
 from mol_rk.problem.stats import Stats
+from mol_rk.problem.system import terms_of
 from mol_rk.runtime.blas_threads import one_blas_thread
+
+# What a loop takes anew from each run, and what `_settings_of` reads in its own way. Every other
+# option must be the same for two runs to share a loop.
+_NOT_COMPARED = {"start", "end", "y0", "first_step", "equations", "method", "fun", "jac", "mass"}
+_FUNCTION = object()  # stands for any function, and equals no constant
 
 
 class Radau(OdeSolver):
@@ -38,7 +48,7 @@ class Radau(OdeSolver):
     """
 
     t: float
-    _shared: SharedSetup | None = None
+    _shared: "_SharedSetup | None" = None
     _loop: TimeLoop | None  # None if it is shared, and so kept there between steps
 
     def __init__(
@@ -58,16 +68,16 @@ class Radau(OdeSolver):
         OdeSolver.__init__(weakref.proxy(self), fun, t0, y0, t_bound, vectorized, True)
         begun = perf_counter()
         self._options, self._token, self._t0 = checked, object(), self.t
+        self._failure: str | None = None
         if self._shared is None:
             loop = TimeLoop(checked)
+            self._counted = _counts(loop.system.stats)
         else:
-            self._settings = settings_of(checked, options.get("predictor"))
-            loop = self._shared.take_any(self._settings) or TimeLoop(checked, resumable=True)
-        self._failure: str | None = None
-        self._counted = _counts(loop.system.stats)
-        if self._shared is not None:
+            self._settings = _settings_of(checked, options.get("predictor"))
+            loop = self._shared.take_any(self._settings) or ResumableLoop(checked)
+            self._counted = _counts(loop.system.stats)
             with np.errstate(all="ignore"):
-                loop.take_over(checked)
+                loop.reinitialise(checked)
         self._work(loop, begun, steps=False)
 
     @classmethod
@@ -84,14 +94,14 @@ class Radau(OdeSolver):
             A subclass of `Radau`, to give as ``method``. It holds the set-up for as long as you
             hold it. The ``stats`` of its instances add up over all that have shared one set-up.
         """
-        return type(cls.__name__, (cls,), {"_shared": SharedSetup(), "__doc__": cls.__doc__})
+        return type(cls.__name__, (cls,), {"_shared": _SharedSetup(), "__doc__": cls.__doc__})
 
     def _step_impl(self) -> tuple[bool, str | None]:
         if self._failure is None:
             begun, loop = perf_counter(), self._loop
             if loop is None and self._shared is not None:
                 loop = self._shared.take_back(self._token)
-            if loop is None:  # a newer solver has taken it, or an exception has spoilt it
+            if loop is None:  # a newer solver has taken it, or an exception has ended its use
                 loop, self._counted = self._new_loop(), (0, 0, 0)
             self._work(loop, begun, steps=True)
         return self._failure is None, self._failure
@@ -124,6 +134,7 @@ class Radau(OdeSolver):
         if loop.finished or self._failure:
             loop.close()
         if self._shared is not None and self._failure is None:
+            assert isinstance(loop, ResumableLoop)
             self._shared.leave(self._token, loop, self._settings)
 
     def _new_loop(self) -> TimeLoop:
@@ -132,8 +143,59 @@ class Radau(OdeSolver):
         if isinstance(dt, np.ndarray):  # the steps that are still to come
             dt = dt[np.cumsum(dt) - dt / 2 > t - options.start]
         y = np.array(self.y).view(float)
-        return TimeLoop(replace(options, start=t, y0=y, dt=dt, first_step=None), resumable=True)
+        return ResumableLoop(replace(options, start=t, y0=y, dt=dt, first_step=None))
 
 
 def _counts(stats: Stats) -> tuple[int, int, int]:
     return stats.nfev, stats.njev, stats.nlu
+
+
+class _SharedSetup:
+    """Holds loops between steps. One that is in use is not here, so no two solvers can meet in it.
+
+    A solver is known by a token of its own. It finds its loop gone if a newer solver has taken it.
+    """
+
+    def __init__(self) -> None:
+        self._idle: dict[object, tuple[ResumableLoop, list[Any]]] = {}
+
+    def take_any(self, settings: list[Any]) -> ResumableLoop | None:
+        """The loop that was last used, unless it was built for other `settings`."""
+        try:
+            loop, known = self._idle.popitem()[1]
+        except KeyError:
+            return None
+        return loop if known == settings else None
+
+    def take_back(self, token: object) -> ResumableLoop | None:
+        entry = self._idle.pop(token, None)
+        return None if entry is None else entry[0]
+
+    def leave(self, token: object, loop: ResumableLoop, settings: list[Any]) -> None:
+        self._idle[token] = loop, settings
+
+
+def _settings_of(options: Options, predictor: Any) -> list[Any]:
+    """All that a loop is built from and cannot exchange. Arrays count by their entries."""
+    given = vars(options) | vars(options.equations) | {"predictor": predictor}
+    settings = {name: _key(value) for name, value in given.items() if name not in _NOT_COMPARED}
+    for name, term in terms_of(options.equations).items():
+        settings[name] = _FUNCTION if varies(term) else _key(term)
+    return list(settings.items())
+
+
+def _key(value: Any) -> Any:
+    if sp.issparse(value):
+        rows = (
+            as_sparse_array(value).tocsr()
+            if value.ndim == 2
+            else sp.csr_array(value.toarray()[None])
+        )
+        return value.shape, *map(_key, (rows.data, rows.indices, rows.indptr))
+    if isinstance(value, tuple):
+        return tuple(map(_key, value))
+    if value is None or np.isscalar(value):
+        return value
+    if callable(value) or (array := numbers_in(value)) is None:
+        return id(value), [value]  # holding it keeps its number from being used again
+    return array.shape, array.dtype.str, hashlib.sha256(np.ascontiguousarray(array).data).digest()

@@ -12,11 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mol_rk.control.controller import shortest_step
-from mol_rk.driver.options.bounds import within
 from mol_rk.driver.options.options import OF_THE_LOOP, check_arguments, check_options
-from mol_rk.driver.options.state import check_new_state
+from mol_rk.driver.options.state import check_new_state, within
 from mol_rk.driver.options.times import check_time
-from mol_rk.driver.time_loop import TimeLoop
+from mol_rk.driver.restart import ResumableLoop
 from mol_rk.problem.failures import DomainError, RunFailure
 from mol_rk.problem.stats import Stats
 from mol_rk.runtime.blas_threads import limit_new_libraries, one_blas_thread
@@ -77,7 +76,7 @@ class Integrator:
                 "Integrator must not do: choose another, or use solve_ivp."
             )
         self._options = replace(checked, end=checked.start)
-        self._loop = TimeLoop(self._options, resumable=True)
+        self._loop = ResumableLoop(self._options)
         self._has_direction = False
 
     @property
@@ -191,7 +190,7 @@ class Integrator:
             self._options = replace(
                 self._options, direction=-1.0, start=-now, end=-now, y0=self._loop.y, tstops=stops
             )
-            self._loop = TimeLoop(self._options, resumable=True)
+            self._loop = ResumableLoop(self._options)
         self._has_direction = True
         if self._options.direction * (t - now) < 0:
             raise ValueError(
@@ -209,7 +208,7 @@ class Integrator:
         blas = nullcontext() if stats.linear_solver == "dense" else one_blas_thread(size)
         try:
             with np.errstate(all="ignore"), blas:
-                loop.renew_step_limit()
+                loop.reset_step_count()
                 loop.move_end(direction * t)
                 yield
         except BaseException as failure:

@@ -6,7 +6,8 @@ from bisect import bisect_left, bisect_right
 from mol_rk.driver.options.options import Options
 from mol_rk.problem.transform import StateTransform
 
-_ASIDE = 4  # spacings of t by which a function is read off a jump, to be sure of the side
+# A function is read so many spacings of the times off a stop, to be sure of the side of its jump.
+_ASIDE = 4
 
 
 class StopTimes:

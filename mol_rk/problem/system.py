@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,25 @@ class Equations:
     uband: int | None = None
     mass: Any = None
     workers: int = 1  # threads that may call `fun` at once
+
+
+def terms_of(equations: Equations) -> dict[str, Any]:
+    """Each function or constant that the user gave, with None for those left out."""
+    fun, terms = equations.fun, {"jac": equations.jac, "mass": equations.mass}
+    if isinstance(fun, Linear):
+        return terms | {"A": fun.A, "b": fun.b}
+    if isinstance(fun, Semilinear):
+        return terms | {"Q": fun.Q, "g": fun.g, "g_jac": fun.g_jac}
+    return terms | {"fun": fun}
+
+
+def with_terms(equations: Equations, changed: dict[str, Any]) -> Equations:
+    terms = terms_of(equations) | changed
+    if "A" in terms:
+        terms["fun"] = Linear(terms["A"], terms["b"])
+    elif "Q" in terms:
+        terms["fun"] = Semilinear(terms["Q"], terms["g"], terms["g_jac"])
+    return replace(equations, fun=terms["fun"], jac=terms["jac"], mass=terms["mass"])
 
 
 @dataclass(frozen=True)

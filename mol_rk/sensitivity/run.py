@@ -1,13 +1,8 @@
 """The run for the state, with an observer that uses its steps and its linear solver."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from mol_rk.driver.options.options import Options
-from mol_rk.driver.output.samples import Output
 from mol_rk.driver.result import Result
 from mol_rk.driver.run import Run
 from mol_rk.driver.stop_times import StopTimes
@@ -48,12 +43,9 @@ def run_observed(
 ) -> tuple[Result, list[str]]:
     """Solve for the state. Also returns the notes on Jacobians that had to be replaced."""
     options, parts = arguments.options, _Parts(arguments.options.method.make)
-    run = _ObservedRun(
-        replace(options, method=replace(options.method, make=parts.make)), arguments.times
-    )
+    run = Run(replace(options, method=replace(options.method, make=parts.make)), arguments.times)
     watch = _Watch(arguments, parts, observer, transposed)
-    run.observe_with(watch)
-    return run.execute(), [] if watch.linearisation is None else watch.linearisation.notes
+    return run.execute([watch]), [] if watch.linearisation is None else watch.linearisation.notes
 
 
 class _Parts:
@@ -83,7 +75,7 @@ class _Watch:
         self._transposed = transposed
         self.linearisation: Linearisation | None = None
 
-    def __call__(self, step: Step) -> None:
+    def step(self, step: Step) -> None:
         first = self.linearisation is None
         if step.t_end == step.t_start or (not first and step.t_start >= self._arguments.times[-1]):
             return
@@ -116,23 +108,3 @@ class _Watch:
         self.linearisation = Linearisation(system, by_state, by_p)
         self._jumps = JumpMonitor(system, by_p.evaluate, arguments.p, span[1] - span[0])
         return Setup(self.linearisation, LinearStages(system, stepper.matrix, parts.lent), singular)
-
-
-class _ObservedRun(Run):
-    def __init__(self, options: Options, times: np.ndarray) -> None:
-        super().__init__(options, times, False, None)
-        self._times = times
-
-    def observe_with(self, watch: Callable[[Step], None]) -> None:
-        self._output = _ObservedOutput(self._transform, self._times, None)
-        self._output.watch = watch
-
-
-class _ObservedOutput(Output):
-    """Stores a state only once the observer has followed it, so a failed run ends on both."""
-
-    watch: Callable[[Step], None]
-
-    def record(self, step: Step, t: float, y: np.ndarray) -> None:
-        self.watch(step)
-        super().record(step, t, y)

@@ -26,3 +26,10 @@ mol_rk.work_precision_study(problem, ["radau"], [1e-3])
 print(multiprocessing.get_start_method(allow_none=True))
 """
     assert python("-c", script).split() == ["None"]
+
+
+def test_each_step_is_logged_at_debug_level(caplog):
+    with caplog.at_level("DEBUG", "mol_rk"):
+        sol = mol_rk.solve_ivp(lambda t, y: -y, (1, 0), [1.0])
+    lines = [record.message for record in caplog.records if record.levelname == "DEBUG"]
+    assert [float(line.split()[4].rstrip(",")) for line in lines] == pytest.approx(sol.t[1:])

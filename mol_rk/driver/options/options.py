@@ -10,15 +10,21 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.driver.options import times
-from mol_rk.driver.options.bounds import check_bounds, within
-from mol_rk.driver.options.method import check_method
-from mol_rk.driver.options.numbers import check_workers, positive_size
-from mol_rk.driver.options.state import check_fields, check_initial_state, check_tolerances
+from mol_rk.driver.options.numbers import positive_size
+from mol_rk.driver.options.state import (
+    check_bounds,
+    check_fields,
+    check_initial_state,
+    check_tolerances,
+    within,
+)
 from mol_rk.linalg.user import LinearSolver
 from mol_rk.problem.bounds import Bounds
-from mol_rk.problem.forms import Linear
+from mol_rk.problem.forms import Linear, Semilinear, varies
+from mol_rk.problem.notices import warn_user
 from mol_rk.problem.system import JACOBIAN_OPTIONS, Equations
-from mol_rk.steppers.methods import Method
+from mol_rk.runtime.threads import usable_cores
+from mol_rk.steppers.methods import Method, resolve
 
 DEFAULTS: dict[str, Any] = {
     "rtol": 1e-3,
@@ -51,6 +57,7 @@ DEFAULTS: dict[str, Any] = {
 )
 # These belong to the loop of `solve_ivp`, and have no place where another runs the steps.
 OF_THE_LOOP = "save", "callback", "progress", "comm", "estimate_error"
+_IMPLICIT_OPTIONS = *JACOBIAN_OPTIONS, "preconditioner"
 
 
 @dataclass(frozen=True)
@@ -104,7 +111,7 @@ def check_options(
     bounds = check_bounds(value["bounds"], state)
     first_step = times.check_first_step(value["first_step"], span)
     max_step = positive_size("max_step", value["max_step"])
-    resolved = check_method(method, fun, value)
+    resolved = _check_method(method, fun, value)
     if value["estimate_error"]:
         _require_second_solution(value)
     if isinstance(fun, Linear) and fun.allows_jac:
@@ -112,7 +119,7 @@ def check_options(
             value |= dict.fromkeys(JACOBIAN_OPTIONS)
         elif any(value[name] is not None for name in JACOBIAN_OPTIONS):
             fun = fun.__call__
-    workers = check_workers(value["workers"], value["comm"] is not None)
+    workers = _check_workers(value["workers"], value["comm"] is not None)
     structure = {name: value[name] for name in ("jac", "jac_sparsity", "lband", "uband", "mass")}
     return Options(
         equations=Equations(
@@ -143,6 +150,68 @@ def check_options(
         boundary_correction=value["boundary_correction"],
         estimate_error=value["estimate_error"],
     )
+
+
+def _check_method(method: Any, fun: Any, options: dict[str, Any]) -> Method:
+    # SciPy's solver classes stand for their names.
+    name = method.__name__ if isinstance(method, type) else method
+    if isinstance(name, str) and name.upper() in ("RK23", "RK45", "DOP853"):
+        raise ValueError(
+            f"`method` {name!r} is explicit, and mol_rk's methods are for stiff problems. For one "
+            "that is not stiff use scipy.integrate.solve_ivp; otherwise leave `method` out."
+        )
+    if isinstance(name, str) and name.upper() in ("BDF", "LSODA"):
+        warn_user(f"mol_rk has no `method` {name!r}, and uses 'radau', instead.")
+        name = "radau"
+    has_matrix = isinstance(fun, (Linear, Semilinear))  # which says as much as `jac` does
+    if (
+        isinstance(name, str)
+        and name.lower() == "auto"
+        and (has_matrix or _implicit_option(options))
+    ):
+        name = "radau"
+    resolved = resolve(name, options["predictor"], options["boundary_correction"])
+    if resolved.explicit and (unused := _implicit_option(options)):
+        raise ValueError(
+            f"`method` {resolved.name!r} is explicit, and has no use for `{unused}`: leave that "
+            "out, or use 'radau'."
+        )
+    if resolved.needs_linear and not isinstance(fun, Linear):
+        raise ValueError(
+            f"`method` {resolved.name!r} is for y' = A(t) y + b(t): pass `fun` as "
+            "mol_rk.Linear(A, b), or use 'mdirk2' for a nonlinear problem."
+        )
+    if varies(options["mass"]) and not resolved.takes_varying_mass:
+        raise ValueError(
+            f"`method` {resolved.name!r} needs a constant `mass`, not a function: use 'radau' or "
+            "'esdirk4'."
+        )
+    return resolved
+
+
+def _implicit_option(options: dict[str, Any]) -> str | None:
+    """An option that was given, and that only an implicit method can use."""
+    given = [name for name in _IMPLICIT_OPTIONS if options[name] is not None]
+    given += [
+        name for name in ("linear_solver", "predictor") if str(options[name]).lower() != "auto"
+    ]
+    given += ["boundary_correction"] * options["boundary_correction"]
+    return given[0] if given else None
+
+
+def _check_workers(workers: Any, distributed: bool) -> int:
+    """The threads that may call `fun` at once."""
+    whole = isinstance(workers, int | np.integer) and not isinstance(workers, bool)
+    if not whole or (workers < 1 and workers != -1):
+        raise ValueError(
+            f"`workers` must be a number of threads, or -1 for all cores, not {workers!r:.60}."
+        )
+    if distributed and workers != 1:
+        raise ValueError(
+            "`workers` does not work with `comm`, since the ranks must call `fun` in the same "
+            "order: leave it out, and start more ranks."
+        )
+    return usable_cores() if workers == -1 else int(workers)
 
 
 def _require_second_solution(value: dict[str, Any]) -> None:

@@ -1,1 +1,1 @@
-"""What observes the accepted steps: stored states, dense output, events and progress."""
+"""The observers of the accepted steps: events, stored states, the error estimate and progress."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from mol_rk.control.guided import GuidedSteps
 from mol_rk.driver.options.options import Options
+from mol_rk.driver.output.observer import CutStep
 from mol_rk.driver.output.samples import Output
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.linalg.base import UnsuitableSolver
@@ -94,8 +95,9 @@ class ErrorEstimate:
         """The initial state, which `output` has just stored, is exact."""
         self._errors += [_numbers(np.zeros_like(value)) for _, value in self._output.since(0)]
 
-    def record(self, step: Step, t: float) -> None:
-        """Take in a step up to `t`, after `output` has."""
+    def step(self, step: Step) -> None:
+        """Take in a step after `output` has. The second solution follows a cut one as a whole."""
+        t, step = step.t_end, step.whole if isinstance(step, CutStep) else step
         if self._failure is not None:
             return
         run, due = self._run, self._output.since(len(self._errors))[::-1]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mol_rk.driver.output.observer import CutStep, Stop
 from mol_rk.driver.output.roots import (
     SAMPLES,
     Samples,
@@ -37,14 +38,7 @@ _LAYER_TOLERANCES = 5.0
 # A function that was set back behind its root has truly crossed once it is so many times as far
 # from zero as the setback accounts for.
 _DEPARTURE = 2.0
-
-
-class Termination(NamedTuple):
-    """Where a terminal event ends the run. A run from `t_next` and `y` finds other roots."""
-
-    t: float
-    y: np.ndarray
-    t_next: float  # later than `t` by a rounding error, if the function is zero at `t` for any `y`
+_TERMINATED = "A termination event occurred."
 
 
 class _Event:
@@ -232,7 +226,7 @@ class Events:
         for function in self._functions:
             function.start(t, given, y, tolerance)
 
-    def scan(self, step: Step) -> Termination | None:
+    def step(self, step: Step) -> Stop | None:
         """Record the step's events in order, up to one that ends the run."""
         if not self._functions or step.t_end == math.inf:
             return None
@@ -261,7 +255,7 @@ class Events:
                     roots = event.roots(g, *refined(g, *samples))
                     found += [_Root(t, side, event, value_at) for t, side in roots]
         stop = self._record(step, sorted(found, key=lambda one: one.t))
-        if undefined < (math.inf if stop is None else stop.t) and not self._warned:
+        if undefined < (math.inf if stop is None else stop.step.t_end) and not self._warned:
             self._warned = True
             warn_user(
                 f"One of `events` is NaN at t = {self._transform.direction * undefined:.9g}. Its "
@@ -269,12 +263,12 @@ class Events:
             )
         return stop
 
-    def _record(self, step: Step, found: list[_Root]) -> Termination | None:
+    def _record(self, step: Step, found: list[_Root]) -> Stop | None:
         for k, one in enumerate(found):
             if len(one.event.times) + 1 >= one.event.limit:
                 stop, last = _termination(step, found, k, self._end)
                 for other in last:
-                    self._add(other.event, stop.t, stop.y.copy())
+                    self._add(other.event, stop.step.t_end, stop.step.y_end.copy())
                 return stop
             self._add(one.event, one.t, step(one.t)[0])
         return None
@@ -293,7 +287,7 @@ class Events:
 
 def _termination(
     step: Step, found: list[_Root], terminal: int, end: float
-) -> tuple[Termination, list[_Root]]:
+) -> tuple[Stop, list[_Root]]:
     """The end of the run at ``found[terminal]``, and the roots from that one on that it reaches.
 
     The end lies just past the root, by rounding, where the function has its new sign. So a run
@@ -309,9 +303,10 @@ def _termination(
         last = [one for one in pending if one.t == t or one.remainder(later, y) <= 0]
         crossed = [one for one in recorded + last if one.side]
         if all(one.remainder(later, y) < 0 for one in crossed):
-            # The time stays that of the root as far as the state alone takes the functions past it.
+            # The output keeps the root's time if that reaches zero, and `t_last` if it passes zero.
             left = max((one.remainder(t, y) for one in crossed), default=-math.inf)
             t_stop = t if left <= 0 else min(later, step.t_end)
-            return Termination(t_stop, y, t if left < 0 else later), last
+            return Stop(_TERMINATED, CutStep.of(step, t_stop, y), t if left < 0 else later), last
         overshoot = 2 * overshoot or math.ulp(max(abs(t), h))
-    return Termination(t, step(t)[0], t), [one for one in pending if one.t == t]
+    stop = Stop(_TERMINATED, CutStep.of(step, t, step(t)[0]), t)
+    return stop, [one for one in pending if one.t == t]

@@ -1,9 +1,48 @@
-"""Progress bars that leave the rest of the process as it was."""
+"""What shows a run as it goes: the progress bar and the user's callback."""
 
 import math
 import sys
+from collections.abc import Callable
 from functools import cache
 from typing import Any
+
+import numpy as np
+
+from mol_rk.driver.output.observer import Stop
+from mol_rk.problem.system import System
+from mol_rk.steppers.interpolant import Step
+
+
+class Callback:
+    """Calls the user's function after each step, and ends the run if it returns True."""
+
+    def __init__(self, function: Callable[..., Any], system: System) -> None:
+        self._function, self._transform, self._space = function, system.transform, system.space
+
+    def step(self, step: Step) -> Stop | None:
+        t = self._transform.direction * step.t_end + 0.0
+        answer = self._function(t, self._transform.output(step.y_end.copy()))
+        # Only True counts: a callback that ends in `file.write(...)` returns a number.
+        if self._space.any(answer is True or answer is np.True_):
+            return Stop("The callback ended the run.", step, step.t_end)
+        return None
+
+
+class Progress:
+    """The bar of one run between two of the solver's times."""
+
+    def __init__(self, start: float, end: float, direction: float) -> None:
+        self._start, self._span, self._direction = start, end - start, direction
+        self._bar, self._steps = progress_bar(self._span), 0
+
+    def step(self, step: Step) -> None:
+        self._steps += 1
+        done = (step.t_end - self._start) / self._span if 0 < self._span < math.inf else 1.0
+        self._bar.desc = f"t = {self._direction * step.t_end:.4g}, step {self._steps}"
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
 
 
 @cache

@@ -8,37 +8,45 @@ import numpy as np
 from mol_rk.problem.transform import StateTransform
 from mol_rk.steppers.interpolant import Step
 
-_BLOCK = 2**21  # values interpolated at once, so that `save` keeps memory small
+# So many values are interpolated at once. More take memory that `save` is meant to spare.
+_BLOCK = 2**21
 
 
 class Output:
-    """Stores the state, or what `save` makes of it, at `t_eval` or else after every step."""
+    """Stores the state, or what `save` makes of it, at `t_eval` or else after every step.
+
+    `last` is the time and the whole state up to which it has stored.
+    """
 
     def __init__(
-        self, transform: StateTransform, t_eval: np.ndarray | None, save: Callable[..., Any] | None
+        self,
+        transform: StateTransform,
+        t_eval: np.ndarray | None,
+        save: Callable[..., Any] | None,
+        initial: tuple[float, np.ndarray],
     ) -> None:
         self._transform, self._t_eval, self._save = transform, t_eval, save
+        self.last = initial
         self._times: list[float] = []
         self._values: list[np.ndarray] = []
         self._table: np.ndarray | None = None  # takes the values where their number is known
 
     def start(self, t: float, y: np.ndarray) -> None:
+        self.last = t, y
         due = 1 if self._t_eval is None else int(np.searchsorted(self._t_eval, t, "right"))
         for _ in range(due):
             self._store(t, y)
 
-    def record(self, step: Step, t: float, y: np.ndarray) -> None:
-        """Take in a step up to `t`, where the state is `y`."""
+    def step(self, step: Step) -> None:
+        t, y, done = step.t_end, step.y_end, len(self._times)
         if self._t_eval is None:
             self._store(t, y)
-            return
-        done = len(self._times)
-        if done == len(self._t_eval) or self._t_eval[done] > t:
-            return
-        times = self._t_eval[done : np.searchsorted(self._t_eval, t, "right")]
-        for block in np.array_split(times, min(len(times), 1 + len(times) * len(y) // _BLOCK)):
-            for time, state in zip(block.tolist(), step(block), strict=True):
-                self._store(time, state)
+        elif done < len(self._t_eval) and self._t_eval[done] <= t:
+            times = self._t_eval[done : np.searchsorted(self._t_eval, t, "right")]
+            for block in np.array_split(times, min(len(times), 1 + len(times) * len(y) // _BLOCK)):
+                for time, state in zip(block.tolist(), step(block), strict=True):
+                    self._store(time, state)
+        self.last = t, y
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """The user's ``t`` and ``y``, with time along the last axis."""
@@ -80,3 +88,21 @@ class Output:
         else:
             self._values.append(value)
         self._times.append(self._transform.direction * t + 0.0)
+
+
+class Interpolants:
+    """Keeps every step, for ``dense_output=True``."""
+
+    def __init__(self, transform: StateTransform) -> None:
+        self._transform = transform
+        self._steps: list[Step] = []
+
+    def step(self, step: Step) -> None:
+        self._steps.append(step.kept())
+
+    def joined(self, t_last: float, y_last: np.ndarray) -> Any:
+        """SciPy's `OdeSolution`, up to the end of the run."""
+        from mol_rk.driver.output.dense import solution
+
+        steps = self._steps or [Step.at_rest(t_last, t_last, y_last)]
+        return solution(steps, t_last, self._transform)

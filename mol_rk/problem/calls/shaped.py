@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.calls.terms import terms_of, with_terms
 from mol_rk.problem.forms import varies
 from mol_rk.problem.matrix.matrices import numbers_in
-from mol_rk.problem.system import Equations
+from mol_rk.problem.system import Equations, terms_of, with_terms
 
 
 def flattened(equations: Equations, shape: tuple[int, ...]) -> Equations:
