@@ -13,7 +13,7 @@ from mol_rk.driver.result import Result
 from mol_rk.sensitivity.arguments import Arguments
 
 _HARMLESS = 30.0  # an amplification that the margins of the error estimates cover
-_LEAST_RTOL = 1e-11  # below this, differences and the iteration meet their rounding
+TIGHTEST_RTOL = 1e-11  # below this, differences and the iteration meet their rounding
 _USELESS = 0.01  # a relative error from which a derivative is not returned as a success
 
 
@@ -26,7 +26,7 @@ def until_accurate(
     if not result.success or amplification <= _HARMLESS:
         return result
     rtol = float(np.min(options.rtol))
-    factor = min(1.0, max(1 / amplification, _LEAST_RTOL / rtol))
+    factor = min(1.0, max(1 / amplification, TIGHTEST_RTOL / rtol))
     note = f"On the way the derivatives grew by a factor of {amplification:.0e} and fell back"
     if factor < 1:
         del result

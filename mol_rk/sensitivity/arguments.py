@@ -36,6 +36,8 @@ class Arguments:
     p: np.ndarray
     fun: Callable[..., Any]  # of the flat state and `p`
     jac_p: Any  # the same, or a matrix, or None
+    predictor: str
+    corrected: bool  # with the boundary correction
 
 
 def check_arguments(
@@ -78,7 +80,9 @@ def check_arguments(
         raise ValueError("`t_eval` must hold at least one time, such as the end of `t_span`.")
     if varies(jac_p):
         jac_p = _on_flat_states(jac_p, options.shape)
-    return Arguments(options, times, parameters, on_vectors(fun, options.shape), jac_p)
+    radau = options.method.make.keywords  # type: ignore[attr-defined]
+    fun = on_vectors(fun, options.shape)
+    return Arguments(options, times, parameters, fun, jac_p, radau["predictor"], radau["corrected"])
 
 
 def _supported(name: str, given: dict[str, Any]) -> dict[str, Any]:

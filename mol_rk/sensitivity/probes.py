@@ -30,9 +30,6 @@ from mol_rk.steppers.interpolant import Step
 
 _ALLOWANCE = 6.0  # a gradient takes a mean of the error that the estimate bounds in each component
 _ITERATION_SHARE = 0.5  # of that allowance; more would pass for the error of the step
-# The estimate is of the error within a step, and that at its end is of about twice the order. So
-# without an output time, a step may have the estimate safety · rtol^power, much as in RADAU5.
-_END_SAFETY, _END_POWER, _MOST_LENIENCY = 0.2, 0.6, 10.0
 _FLOOR = 1e-3  # of its first size, below which a perturbation that decays is followed less closely
 _SMOOTHED_FROM = 500  # unknowns; a smaller system can afford to follow every transient
 # A step divides a mode that is too fast for it by about this much, or more.
@@ -58,8 +55,6 @@ class Probes:
             direction = sizes * self._rng.uniform(0.5, 1.5, len(p))
             columns.append(_Forced(space, direction, (options.start, self._first)))
         self._all, self._times = list(columns), times
-        at_end = _END_SAFETY * space.least_rtol ** (_END_POWER - 1) / _ALLOWANCE
-        self._leniency = float(np.clip(at_end, 1.0, _MOST_LENIENCY))
         duration = options.end - options.start
         self._tangent = Tangent(setup.linearisation, setup.stages, columns, duration)
         self._breaks: list[float] = []  # times that the first steps end on, the earliest last
@@ -93,7 +88,6 @@ class Probes:
     def advance(self, step: Step) -> Iterator[Substep]:
         """The steps within the state's, up to the last output time."""
         t, columns = step.t_start, self._tangent.columns
-        leniency = 1.0 if self._holds_output(t, step.t_end) else self._leniency
         while t < min(step.t_end, self._last):
             end = step.t_end
             # One end of a step between each two breaks is enough.
@@ -101,7 +95,7 @@ class Probes:
                 self._breaks.pop()
             if self._breaks and self._breaks[-1] < end:
                 end = min(self._breaks[-1], (t + end) / 2)
-            for substep in self._tangent.advance(step, t, end, leniency):
+            for substep in self._tangent.advance(step, t, end):
                 yield substep
                 if self._holds_output(substep.t_start, substep.t_end):
                     for column in columns:

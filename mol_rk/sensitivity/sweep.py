@@ -184,10 +184,10 @@ class Sweep:
 def _gap_weights(stages: int) -> np.ndarray:
     """From values at the start and the stages to the error of the step, over its length.
 
-    The factor is that of the state's estimate, where the defect at the start is filtered.
+    The factor is that of Hairer and Wanner's estimate, which holds at a jump too.
     """
     scheme = radau(stages)
     nodes = np.array(scheme.nodes)
     others = ~np.eye(stages, dtype=bool)
     at_start = np.prod(np.where(others, nodes / (nodes - nodes[:, None] + ~others), 1.0), axis=1)
-    return np.append(1.0, -at_start) * 0.2 / scheme.coupling.shifts[-1].real
+    return np.append(1.0, -at_start) / scheme.coupling.shifts[-1].real

@@ -29,6 +29,9 @@ _GAIN_OF_STAGES = 20.0  # by which two more stages are expected to lower an erro
 _SPARE_STAGES = 1e-3  # an error below which two stages fewer will do
 _STEPS_AT_REST = 16  # the fewest in the span, where the state gives no hint of what happens when
 _NOISE_MARGIN, _NUDGE = 8.0, 16 * EPS  # over the noise that moving the state by the second shows
+# What the last step's iteration has left in a constraint shows as an error in a step of any length.
+# It is removed after so many rejections, for the price of a factorisation.
+_CONSISTENT_AFTER = 3
 _MOST_ATTEMPTS = 100_000  # within one step of the state
 
 
@@ -45,7 +48,6 @@ class Substep(NamedTuple):
 class _Trial:
     step: Step  # the state's
     substep: Substep
-    leniency: float = 1.0
     inside: tuple[Point, Point] | None = None  # between two nodes, and the same but for rounding
 
 
@@ -64,29 +66,30 @@ class Tangent:
         self._h, self._least_stages, self._steps = math.inf, _FEWEST_STAGES, 0
         self._keeps_up = True  # the last step of the state was taken whole, or could have been
         self._start: Point | None = None
+        self._rejections, self._rejected_until = 0, -math.inf
         self._version = 0  # of the linearisation, when `_start` was evaluated
 
     def restart(self, t: float, y: np.ndarray, singular: bool) -> Point:
         """Begin at the start or after a jump, and put the columns on their constraints."""
-        stages = self._stages
         point = self._start = self._linearisation.at(t, y, check=True)
+        self._singular = singular
         self._version, self._h = self._linearisation.version, math.inf
         for column in self.columns:
             column.forget()
-        if singular and self.columns:
-            self.renew(point, self._duration)
-            residuals = [column.rate(point, column.value) for column in self.columns]
-            norm = error_norm(self._system.space, y)
-            parts = stages.algebraic_part(point.jac, residuals, self._duration, norm)
-            for column, part in zip(self.columns, parts, strict=True):
-                column.value = column.value + part
+        self._make_consistent(point)
         return point
 
-    def advance(self, step: Step, t: float, end: float, leniency: float = 1.0) -> Iterator[Substep]:
-        """Go from `t` to `end`, within the state's `step`. Each column holds its last `step`.
+    def _make_consistent(self, point: Point) -> None:
+        if self._singular and self.columns:
+            self.renew(point, self._duration)
+            residuals = [column.rate(point, column.value) for column in self.columns]
+            norm = error_norm(self._system.space, point.y)
+            parts = self._stages.algebraic_part(point.jac, residuals, self._duration, norm)
+            for column, part in zip(self.columns, parts, strict=True):
+                column.value = column.value + part
 
-        A step that is not divided may have `leniency` times the usual error.
-        """
+    def advance(self, step: Step, t: float, end: float) -> Iterator[Substep]:
+        """Go from `t` to `end`, within the state's `step`. Each column holds its last `step`."""
         stats, norm = self._system.stats, error_norm(self._system.space, step.y_start, step.y_end)
         at_rest = norm(step.rows) < 1
         longest = self._duration / _STEPS_AT_REST if at_rest else math.inf
@@ -103,25 +106,29 @@ class Tangent:
                 break
             try:
                 trial = self._trial(step, t, t_end, scheme, at_rest)
-                trial.leniency = 1.0 if at_rest or self._is_divided(trial) else leniency
-                error = self._attempt(trial, norm, rejections)
+                error = self._attempt(trial, norm, max(self._rejections, 2 * at_rest))
             except StepFailure as failure:
                 stats.newton_failures += 1
                 cause, self._h, self._keeps_up = failure, _AFTER_FAILURE * h, False
                 continue
             self._h = h * self._growth(error, scheme, rejections)
-            self._keeps_up &= error <= (
-                1 if count <= 1 else leniency / count ** (len(scheme.nodes) + 1.0)
-            )
+            self._keeps_up &= error <= (1 if count <= 1 else 1 / count ** (len(scheme.nodes) + 1.0))
             if error > 1:
                 stats.rejected += 1
+                self._rejections += 1
+                self._rejected_until = max(self._rejected_until, t_end)
                 rejections += 1
+                if rejections == _CONSISTENT_AFTER:
+                    assert self._start is not None
+                    self._make_consistent(self._start)
                 self._h = min(self._h, h) if self._h >= h else min(self._h, h / _STRETCH * _SAFETY)
                 continue
             for column in self.columns:
                 column.accept()
             self._start, self._version = trial.substep.points[-1], self._linearisation.version
             self._steps, t, rejections = self._steps + 1, t_end, 0
+            if t >= self._rejected_until:
+                self._rejections = 0
             yield trial.substep
             if t >= end:
                 return
@@ -197,7 +204,7 @@ class Tangent:
 
     def _error(self, column: Column, trial: _Trial, rejections: int) -> float:
         if not rejections:
-            error = column.extrapolated_error(self._stages) / trial.leniency
+            error = column.extrapolated_error(self._stages)
             if error <= 1:
                 return error
         linearisation, (t, t_end, scheme, _) = self._linearisation, trial.substep
@@ -210,7 +217,6 @@ class Tangent:
             trial.inside = (linearisation.at(time, trial.step(time)[0]),) * 2
         point, beside = trial.inside
         error = column.error_from_defects(self._stages, self._start, point, rejections)
-        error /= trial.leniency
         if error > 1 and rejections:
             # What is left of terms that cancel, as at a steady state, no step can resolve.
             if beside is point:

@@ -279,23 +279,6 @@ def test_a_missing_term_in_a_component_that_stays_zero():
     assert_derivatives(runs, np.array([1 - 2 / np.e, 1 - 1 / np.e])[:, None, None])
 
 
-@pytest.mark.parametrize(
-    ("fun", "tstops", "cause"),
-    [
-        (lambda t, y, p: -p * y - (y < 0.5), None, "y"),
-        (lambda t, y, p: (t < p) - y, None, "p"),
-        (lambda t, y, p: (t < p) - y, [1.1], "p"),
-    ],
-)
-def test_a_jump_whose_time_moves_is_refused(fun, tstops, cause):
-    arguments = fun, (0, 2), [2.0], [1.1], [2]
-    for sol in (
-        mol_rk.forward_sensitivity(*arguments, tstops=tstops),
-        mol_rk.adjoint_gradient(*arguments, lambda t, y: (y[0], [1]), tstops=tstops),
-    ):
-        assert not sol.success and f"depends on `{cause}`" in sol.message
-
-
 def test_a_jump_at_a_fixed_time_needs_no_stop():
     runs = both(lambda t, y, p: p * (t < 1) - y, (0, 2), [2.0], [1.1], [2], rtol=1e-5)
     assert_close(runs[0].dy_dp, np.exp(-1) - np.exp(-2), 200)

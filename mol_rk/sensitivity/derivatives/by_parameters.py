@@ -1,6 +1,6 @@
 """``∂f/∂p``: the user's `jac_p` while it agrees with `fun`, and otherwise differences."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from mol_rk.sensitivity.derivatives.by_state import (
     sizes_of,
 )
 from mol_rk.sensitivity.derivatives.differences import Differences, Ladder
-from mol_rk.sensitivity.derivatives.verification import Claim, refuted_row
+from mol_rk.sensitivity.derivatives.verification import Change, Claim, refuted_row
 from mol_rk.structure.colouring import canonical_pattern
 from mol_rk.structure.sparsity.detection import detect_pattern
 
@@ -36,30 +36,44 @@ _HARMLESS = 0.1  # tolerances
 _SMALL = 2.0**-7  # a parameter below this is also checked as if it were of size 1
 _STEPS_PER_SIZE = 2.0**12  # from a parameter's step to the size on which its pattern is checked
 _DIFFERENCED = 1e-6  # of a row's slopes: the error of entries that come from differences
-_MOST_SEARCHES = 12  # for entries that have appeared, before the pattern is given up
+
+
+class OfParameters:
+    """`fun` at the solver's time, a state and parameters, or NaN where it refuses them."""
+
+    def __init__(self, system: System, fun: Callable[..., Any]) -> None:
+        self._p = held = [np.empty(0)]
+        self._function = Function(lambda t, y: fun(t, y, held[0]), system.transform, system.stats)
+
+    def __call__(self, t: float, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+        self._p[0] = p.copy()
+        return probe(self._function, t, y)
 
 
 class ParameterJacobian:
-    """`fun` and `jac_p` take the user's time, the flat state and `p`.
+    """`jac_p` takes the user's time, the flat state and `p`.
 
-    The matrices refer to the solver's time. `notes` says why `jac_p` was given up.
+    Without it, the parameters that act at a point are found there, and differenced one by one.
+    Once many act together, they are differenced by the colours of a pattern, which is checked at
+    every point. The matrices refer to the solver's time. `notes` says why `jac_p` was given up.
     """
 
     def __init__(
         self,
         system: System,
-        fun: Callable[..., Any],
+        fun: OfParameters,
         jac_p: Any,
         p: np.ndarray,
         span: tuple[float, float],
-        times: Sequence[float],
     ) -> None:
-        self._system, self._fun, self._p, self._times = system, fun, p, times
+        self._system, self.evaluate, self._p = system, fun, p
         self._shape, self._duration = (system.space.size, len(p)), span[1] - span[0]
-        self._copier, self._exact = CsrCopier(), np.zeros(len(p))
+        self._copier, self.resolution = CsrCopier(), np.zeros(len(p))
         self._given = jac_p if jac_p is None or varies(jac_p) else self._checked(jac_p)
-        self._differences: Differences | None = None
-        self._rng, self._searches = np.random.default_rng(1), 0
+        self._coloured: Differences | None = None
+        self._single: dict[int, Differences] = {}
+        self._acting = np.zeros(len(p), bool)  # at the last point
+        self._rng, self._seeks_pattern = np.random.default_rng(1), True
         self.notes: list[str] = []
         unit = np.maximum(np.abs(p), 1.0)
         self._ladder = Ladder(
@@ -69,49 +83,103 @@ class ParameterJacobian:
             np.where((p == 0) | (len(p) < SEARCH_FROM), _LAST_AT_ZERO, _LAST_SHARE) * unit,
         )
 
-    def __call__(self, t: float, y: np.ndarray, jac: Matrix) -> Matrix:
-        """`jac` is ``∂f/∂y``, which tells how `fun` rounds."""
-        system, transform = self._system, self._system.transform
+    def __call__(
+        self, t: float, y: np.ndarray, f: np.ndarray | None, jac: Matrix, check: bool
+    ) -> Matrix:
+        """`jac` is ``∂f/∂y``, which tells how `fun` rounds. `check` compares `jac_p` with `f`."""
         if not len(self._p):
             return np.empty(self._shape)
         if self._given is not None:
-            if not callable(self._given):
-                return self._given
-            try:
-                value = self._given(transform.time(t), y.copy(), self._p.copy())
-            except DOMAIN_ERRORS as error:
-                raise as_failure(error) from None
-            return self._checked(value)
-        if self._differences is None:
-            self._search(t, y)
-        assert self._differences is not None
-        f = system.function(t, y)
+            jac_p = self._from_user(t, y)
+            if not check or f is None or (row := self._refuted_row(jac_p, jac, t, y, f)) is None:
+                return jac_p
+            fault = disagreement(self._system, row, t)
+            self.notes.append(f"`jac_p` {fault}, so the derivatives used differences.")
+            self._given = None
+        return self._by_differences(t, y, self._system.function(t, y) if f is None else f, jac)
+
+    def _from_user(self, t: float, y: np.ndarray) -> Matrix:
+        if not callable(self._given):
+            return self._given
+        try:
+            value = self._given(self._system.transform.time(t), y.copy(), self._p.copy())
+        except DOMAIN_ERRORS as error:
+            raise as_failure(error) from None
+        return self._checked(value)
+
+    def _by_differences(self, t: float, y: np.ndarray, f: np.ndarray, jac: Matrix) -> Matrix:
         p, terms = self._p, np.abs(f) + row_terms(jac, np.abs(y))
-        return self._differences(
-            lambda move: self.evaluate(t, y, p + move) - f,
-            p,
-            self._ladder,
-            lambda first: terms + row_terms(first, np.abs(p)),
-        )
 
-    @property
-    def resolution(self) -> np.ndarray:
-        """For each parameter, the rounding of its column as a share of the terms of `fun`."""
-        if self._given is not None or self._differences is None:
-            return self._exact
-        return _ROUNDINGS * EPS / np.abs(self._differences.steps)
+        def change(move: np.ndarray) -> np.ndarray:
+            return self.evaluate(t, y, p + move) - f
 
-    def check(self, jac_p: Matrix, jac: Matrix, t: float, y: np.ndarray, f: np.ndarray) -> Matrix:
-        """Return `jac_p` if it agrees with `fun` here, and otherwise a matrix that does."""
-        while (row := self._refuted_row(jac_p, jac, t, y, f)) is not None:
-            if self._given is None:
-                self._search(t, y)
-            else:
-                fault = disagreement(self._system, row, t)
-                self.notes.append(f"`jac_p` {fault}, so the derivatives used differences.")
-                self._given = None
-            jac_p = self(t, y, jac)
-        return jac_p
+        if self._coloured is None and self._find_acting(change):
+            return self._one_by_one(change, terms)
+        for state in None, displaced(self._system, y, self._rng), y:
+            if state is not None and not self._extend_pattern(t, state):
+                continue
+            if self._coloured is not None:
+                jac_p = self._coloured(
+                    change, p, self._ladder, lambda first: terms + row_terms(first, np.abs(p))
+                )
+                if self._refuted_row(jac_p, jac, t, y, f) is None:
+                    self.resolution = _ROUNDINGS * EPS / np.abs(self._coloured.steps)
+                    return jac_p
+        if len(y) * len(p) > _MOST_ENTRIES:
+            raise ValueError(
+                f"`fun` shows no sparse pattern in its {len(p):,} parameters, which are too "
+                "many to difference one by one: give `jac_p`."
+            )
+        self._coloured, self._seeks_pattern = None, False
+        self._find_acting(change)
+        return self._one_by_one(change, terms)
+
+    def _find_acting(self, change: Change) -> bool:
+        """Bisect the idle parameters for those that act here. False if a pattern would pay.
+
+        A group is idle if a short and a long move of all its members leave `fun` as it is.
+        """
+        p, ladder, acting = self._p, self._ladder, self._acting
+        signs = np.where(p < 0, -1.0, 1.0) * self._rng.uniform(0.5, 1, len(p))
+        moves = [
+            signs * ladder.last,
+            signs * np.where(p == 0, ladder.idle, _IDLE_SHARE * np.abs(p)),
+        ]
+        groups, count = [np.flatnonzero(~acting)], acting.sum()
+        while groups:
+            if self._seeks_pattern and count >= SEARCH_FROM:
+                return False
+            members, group = np.zeros(len(p)), groups.pop()
+            members[group] = 1.0
+            if group.size and any(change(members * move).any() for move in moves):
+                if group.size == 1:
+                    acting[group], count = True, count + 1
+                else:
+                    groups += np.array_split(group, 2)
+        return True
+
+    def _one_by_one(self, change: Change, terms: np.ndarray) -> Matrix:
+        p, (size, count) = self._p, self._shape
+        indices = np.flatnonzero(self._acting)
+        columns, self.resolution = np.empty((len(indices), size)), self.resolution.copy()
+        for k, j in enumerate(indices):
+            if j not in self._single:
+                self._single[j] = Differences("p", (size, 1), None, j)
+            differences, own, unit = self._single[j], slice(j, j + 1), np.eye(1, count, j)[0]
+            columns[k] = differences(
+                lambda move, unit=unit: change(move * unit),
+                p[own],
+                Ladder(*(rungs[own] for rungs in self._ladder)),
+                lambda first, own=own: terms + row_terms(first, np.abs(p[own])),
+            )[:, 0]
+            self.resolution[own] = _ROUNDINGS * EPS / np.abs(differences.steps)
+        self._acting[indices] = columns.any(axis=1)
+        if count < SEARCH_FROM:
+            jac_p = np.zeros(self._shape, order="F")
+            jac_p[:, indices] = columns.T
+            return jac_p
+        packed = sp.csr_array(columns.T)
+        return sp.csr_array((packed.data, indices[packed.indices], packed.indptr), self._shape)
 
     def _refuted_row(
         self, jac_p: Matrix, jac: Matrix, t: float, y: np.ndarray, f: np.ndarray
@@ -141,36 +209,22 @@ class ParameterJacobian:
                 yield p
             if np.abs(p).min() < _SMALL:
                 yield np.where(np.abs(p) < _SMALL, np.where(p < 0, -1.0, 1.0), 0.0)
-        elif self._differences is not None and self._differences.pattern is not None:
-            steps = self._differences.steps
+        elif self._coloured is not None:
+            steps = self._coloured.steps
             yield np.copysign(np.minimum(_STEPS_PER_SIZE * np.abs(steps), np.abs(p) + 1), steps)
 
-    def _search(self, t: float, y: np.ndarray) -> None:
-        """Find the pattern, or add to it. The searches look beside `y` and at it in turn."""
-        size, pattern = len(y), None
-        known = None if self._differences is None else self._differences.pattern
-        if len(self._p) >= SEARCH_FROM and self._searches < _MOST_SEARCHES:
-            beside = displaced(self._system, y, self._rng)
-            if self._searches % 2 or not np.isfinite(self.evaluate(t, beside, self._p)).all():
-                beside = y
-            pattern = _find_pattern(
-                lambda t, p: self.evaluate(t, beside, p), size, t, self._p, self._times
-            )
-        if pattern is not None and known is not None:
-            pattern = canonical_pattern(pattern + known)
-        self._searches += 1
-        if pattern is None and size * len(self._p) > _MOST_ENTRIES and len(self._p) >= SEARCH_FROM:
-            raise ValueError(
-                f"`fun` shows no sparse pattern in its {len(self._p):,} parameters, which are too "
-                "many to difference one by one: give `jac_p`."
-            )
-        self._differences = Differences("p", self._shape, pattern)
-
-    def evaluate(self, t: float, y: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """`fun` with other parameters, or NaN where it refuses them."""
-        system, fun = self._system, self._fun
-        function = Function(lambda t, y: fun(t, y, p.copy()), system.transform, system.stats)
-        return probe(function, t, y)
+    def _extend_pattern(self, t: float, y: np.ndarray) -> bool:
+        """Add the entries that `fun` has here. Returns whether there were new ones."""
+        pattern = _find_pattern(lambda t, p: self.evaluate(t, y, p), len(y), t, self._p)
+        if pattern is None:
+            return False
+        if self._coloured is not None:
+            known = self._coloured.pattern
+            assert known is not None
+            if (pattern := canonical_pattern(pattern + known)).nnz == known.nnz:
+                return False
+        self._coloured = Differences("p", self._shape, pattern)
+        return True
 
     def _checked(self, value: Any) -> Matrix:
         size, count = self._shape
@@ -195,7 +249,6 @@ def _find_pattern(
     size: int,
     t: float,
     p: np.ndarray,
-    times: Sequence[float],
 ) -> sp.csr_array | None:
     """Where ``fun(t, p)``, of `size` rows, depends on `p`. None if rows depend on most of it."""
     count = len(p)
@@ -206,7 +259,7 @@ def _find_pattern(
 
     # A parameter that is nearly zero is moved on the scale of the others.
     typical = np.full(side, _SMALL * np.abs(p).max() or 1.0)
-    found = detect_pattern(square, t, np.pad(p, (0, side - count), "edge"), typical, times)
+    found = detect_pattern(square, t, np.pad(p, (0, side - count), "edge"), typical)
     if found is None or found.dense_rows.size:
         return None
     return canonical_pattern(found.pattern.matrix[:size, :count])

@@ -60,6 +60,12 @@ class StateJacobian:
         source = self._source
         return source is self._own or (isinstance(source, _Refined) and source.rough is self._own)
 
+    @property
+    def is_guessed(self) -> bool:
+        """Whether the matrices may rest on a pattern, which can change with time and state."""
+        source = self._source
+        return source is None or (isinstance(source, _Refined) and source.rough is not None)
+
     def __call__(self, t: float, y: np.ndarray) -> Matrix:
         source = self._source or self._next_source("lacks terms that couple many unknowns", t, y)
         self._system.stats.njev += not source.constant
@@ -78,9 +84,9 @@ class StateJacobian:
             assert source is not None
             if isinstance(source, _Refined) and tries == 1:
                 source.differences = source.differences.fresh()
-            elif self._holds_beside(source, t, y):
-                break
             elif tries > 2 or not source.mend(t, y):
+                if self._holds_beside(source, t, y):
+                    break
                 if self.is_own and not isinstance(self._own, Discovered):
                     name = "`jac`" if source is self._own else "The Jacobian's pattern"
                     self.notes.append(f"{name} {fault}, so the derivatives used differences.")
@@ -124,6 +130,11 @@ class StateJacobian:
     def _holds_beside(self, source: JacobianSource, t: float, y: np.ndarray) -> bool:
         """No matrix fits a limiter where the state is flat. A term that is missing stays so."""
         beside = displaced(self._system, y, self._rng)
+        # A state that a penalty holds on a threshold leaves it to only one of the two sides.
+        opposite = np.where(np.abs(beside - y) < np.abs(y), 2 * y - beside, beside)
+        return all(self._holds_at(source, t, state) for state in (beside, opposite))
+
+    def _holds_at(self, source: JacobianSource, t: float, beside: np.ndarray) -> bool:
         if isinstance(source, _Refined):  # the steps that suit `y` must stay
             source = copy(source)
             source.differences = source.differences.fresh()

@@ -45,7 +45,10 @@ class Differences:
     Without a `pattern`, each variable is a colour, and the matrix of this `shape` is dense.
     """
 
-    def __init__(self, name: str, shape: tuple[int, int], pattern: sp.csr_array | None) -> None:
+    def __init__(
+        self, name: str, shape: tuple[int, int], pattern: sp.csr_array | None, first: int = 0
+    ) -> None:
+        self._first = first  # the index of the first variable, for messages
         self._name, self._shape, self.pattern = name, shape, pattern
         if pattern is None:
             self._colours = np.arange(shape[1])
@@ -109,7 +112,7 @@ class Differences:
             if not (failed := ~np.isfinite(self._sums(slope))).any():
                 break
             if other is None:
-                index = failed.argmax()
+                index = self._first + failed.argmax()
                 raise NotFinite(f"`fun` is not finite on either side of {self._name}[{index}]")
             steps[failed] = other[failed]
             self._take(failed, (slope, error), self._measure(change, steps * failed))

@@ -53,17 +53,20 @@ class Linearisation:
         return self.by_state.notes + self._by_parameters.notes
 
     def at(self, t: float, y: np.ndarray, check: bool = False, jac: Matrix | None = None) -> Point:
-        """Both Jacobians here, unless `jac` is known. `check` compares them with `fun`."""
+        """Both Jacobians here, unless `jac` is known. `check` compares them with `fun`.
+
+        One that rests on a guessed pattern is always compared.
+        """
         seconds = self.system.stats.seconds
         begun, counted = perf_counter(), seconds["fun"] + seconds["jac"]
-        f = self.system.function(t, y) if check else None
+        checks_jac = jac is None and (check or self.by_state.is_guessed)
+        f = self.system.function(t, y) if check or checks_jac else None
         jac = first = self._finite(self.by_state(t, y), "jac", t) if jac is None else jac
-        if f is not None:
+        if f is not None and checks_jac:
             jac = self._finite(self.by_state.check(jac, t, y, f), "jac", t)
-        jac_p = first_p = self._finite(self._by_parameters(t, y, jac), "jac_p", t)
-        if f is not None:
-            jac_p = self._finite(self._by_parameters.check(jac_p, jac, t, y, f), "jac_p", t)
-        self.version += jac is not first or jac_p is not first_p
+        notes = len(self._by_parameters.notes)
+        jac_p = self._finite(self._by_parameters(t, y, f, jac, check), "jac_p", t)
+        self.version += jac is not first or notes != len(self._by_parameters.notes)
         seconds["jac"] += perf_counter() - begun - (seconds["fun"] + seconds["jac"] - counted)
         return Point(t, y, jac, jac_p, self._by_parameters.resolution)
 

@@ -1,0 +1,131 @@
+"""Switches whose time moves, and inputs whose parameters act one after another."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+from scipy.linalg import expm
+
+import mol_rk
+
+UNIT = np.eye(50)
+ROD = 2500 * np.diff(UNIT, 2, axis=0, prepend=UNIT[:1], append=0)
+
+
+def counted(fun, most):
+    calls = 0
+
+    def wrapped(*arguments):
+        nonlocal calls
+        calls += 1
+        if calls > most:
+            pytest.fail(f"more than {most} calls of fun")
+        return fun(*arguments)
+
+    return wrapped
+
+
+def both(fun, span, y0, p, **options):
+    """The two runs, and their derivatives of the first component at the end."""
+    arguments, first = (fun, span, y0, p, [span[1]]), np.eye(len(y0))[0]
+    forward = mol_rk.forward_sensitivity(*arguments, **options)
+    adjoint = mol_rk.adjoint_gradient(*arguments, lambda t, y: (y[0], first), **options)
+    return (forward, forward.dy_dp[0].ravel()), (adjoint, adjoint.grad_p)
+
+
+@pytest.mark.parametrize("end", [0.3, 0.5, 0.7])
+def test_the_derivative_by_the_time_of_a_switch_is_right_or_refused(end):
+    def fun(t, u, p):
+        return ROD @ u + 50 * UNIT[0] * (t < p[0])
+
+    sol = mol_rk.forward_sensitivity(fun, (0, 1), np.zeros(50), [end], [1])
+    right = 50 * expm((1 - end) * ROD)[0, 0]
+    assert not sol.success or sol.dy_dp[0, 0, 0] == pytest.approx(right, rel=2e-2)
+
+
+MOVING = {
+    "on y": (lambda t, y, p: -p * y - (y < 0.5), [2.0], [1.1], {}, "y"),
+    "at p": (lambda t, y, p: (t < p) - y, [2.0], [1.1], {}, "p"),
+    "at a stop": (lambda t, y, p: (t < p) - y, [2.0], [1.1], {"tstops": [1.1]}, "p"),
+    "almost a jump": (lambda t, y, p: np.tanh(1e9 * (p - t)) - y, [2.0], [1.1], {}, "p"),
+    "a delay of zero": (lambda t, y, p: (t < 1 + p) - y, [2.0], [0.0], {}, "p"),
+    "small": (lambda t, y, p: np.sin(3 * t) - y**3 + 3e-3 * (t < p), [1.0], [1.1], {}, "p"),
+    "stiff": (lambda t, y, p: 1e6 * (np.cos(t) - y) + (t < p), [1.0], [1.1], {}, "p"),
+    "a threshold": (lambda t, u, p: ROD @ u + 9 * (u[9] < p), np.zeros(50), [2.0], {}, "p"),
+    "beside a fixed one": (
+        lambda t, y, p: np.array([0.01 * (t < p[0]), 1.0 * (t < 1.1)]) - y,
+        [1.0, 1.0], [1.1 + 1e-7], {}, "p",
+    ),
+    "in a constraint": (
+        lambda t, y, p: [y[1] - y[0], (t < p[0]) - y[1]],
+        [1.0, 1.0], [1.1], {"mass": [1, 0], "tstops": [1.1]}, "p",
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", MOVING)
+def test_a_jump_whose_time_moves_is_refused(name):
+    fun, y0, p, options, cause = MOVING[name]
+    for sol, _ in both(fun, (0, 2), y0, p, **options):
+        assert not sol.success and f"depends on `{cause}`" in sol.message
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-5])
+def test_a_smooth_switch_is_followed_however_steep(width):
+    def fun(t, y, p):
+        return 0.25 * np.tanh((p - t) / width) - y
+
+    for sol, found in both(fun, (0, 2), [2.0], [1.1]):
+        assert sol.success and found == pytest.approx(0.5 * np.exp(-0.9), rel=1e-2)
+
+
+@pytest.mark.parametrize("width", [3e-3, 1e-5])
+def test_a_steep_threshold_on_the_state(width):
+    """The rate falls from 1.5 to 0.5 where y passes p, so that y(2) = 1 + 2 p / 3."""
+    for sol, found in both(lambda t, y, p: 1 + np.tanh((p - y) / width) / 2, (0, 2), [0.0], [0.9]):
+        assert sol.success and found == pytest.approx(2 / 3, rel=1e-2)
+
+
+def test_the_gradient_by_the_knots_of_an_input():
+    knots, times = np.linspace(0, 10, 25), np.linspace(0, 10, 24_001)
+    response = np.exp(0.1 * (times - 10))
+    right = [scipy.integrate.trapezoid(response * np.interp(times, knots, hat), times)
+             for hat in np.eye(25)]  # fmt: skip
+    sol = mol_rk.adjoint_gradient(
+        lambda t, y, p: np.interp(t, knots, p) - 0.1 * y,
+        (0, 10), [0], np.ones(25), [10], lambda t, y: (y[0], np.ones(1)),
+    )  # fmt: skip
+    assert sol.success and sol.grad_p == pytest.approx(right, abs=0.05 * max(right))
+
+
+def test_the_gradient_by_forty_controls_that_are_zero():
+    def fun(t, y, p):
+        return p[min(int(t), 39)] - 0.1 * y
+
+    sol = mol_rk.adjoint_gradient(
+        counted(fun, 40_000),  # twice what 41 plain solves take
+        (0, 40), [1.0], np.zeros(40), [40], lambda t, y: (y[0], np.ones(1)),
+        tstops=np.arange(1, 40),
+    )  # fmt: skip
+    right = 10 * np.diff(np.exp(0.1 * (np.arange(41) - 40)))
+    assert sol.success and sol.grad_p == pytest.approx(right, rel=1e-2)
+
+
+def test_a_field_of_controls_whose_pattern_moves():
+    sol = mol_rk.adjoint_gradient(
+        lambda t, y, p: p.reshape(4, 30)[min(int(t), 3)] - y,
+        (0, 4), np.ones(30), np.ones(120), [4], lambda t, y: (y.sum(), np.ones(30)),
+    )  # fmt: skip
+    right = np.repeat(np.diff(np.exp(np.arange(5) - 4.0)), 30)
+    assert sol.success and sol.grad_p == pytest.approx(right, abs=1e-2 * right.max())
+
+
+def test_a_coupling_that_moves_through_a_state_at_rest():
+    """Component 0 adds up a sensor that moves over six others."""
+    first, passed = np.eye(60)[0], np.arange(10, 46, 7)
+    sol = mol_rk.adjoint_gradient(
+        lambda t, y, p: first * np.interp(t, np.arange(6), y[passed]),
+        (0, 5), np.zeros(60), [], [5], lambda t, y: (y[0], first), rtol=1e-4,
+    )  # fmt: skip
+    right = first.copy()
+    right[passed] = 0.5, 1, 1, 1, 1, 0.5
+    assert sol.success and sol.grad_y0 == pytest.approx(right, abs=5e-3)
