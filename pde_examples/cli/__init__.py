@@ -1,17 +1,18 @@
 """The ``mol-rk`` command. A subcommand is a module with ``add_arguments`` and ``execute``."""
 
 import argparse
+import io
+import os
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 
 import mol_rk
 
 from . import analyze, bench, figures, methods, reproduce, run, study, work_precision
 from .arguments import known_name
-from .streams import discard, flush_output, outlasting_the_reader, spell_missing_characters
 
 COMMANDS = {
     module.__name__.rpartition(".")[2].replace("_", "-"): module
@@ -21,7 +22,8 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0, 1 where a run or a claim fails, or 2 for bad input."""
-    spell_missing_characters()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as standard error always is
     words = list(sys.argv[1:] if argv is None else argv)
     parser = _parser()
     if not words:
@@ -31,15 +33,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not words[0].startswith("-"):
             words[0] = known_name(words[0], COMMANDS, "command")
         options = parser.parse_args(words)
-        # A command with no file to write has no reason to go on once nobody reads it.
         writes_files = any(isinstance(value, Path) for value in vars(options).values())
-        with warnings.catch_warnings(), outlasting_the_reader() if writes_files else nullcontext():
+        may_close = sys.stdout is not None and not sys.stdout.isatty()
+        held = _output_held() if writes_files and may_close else nullcontext()
+        with warnings.catch_warnings(), held:
             warnings.showwarning = _show_warning
             status = COMMANDS[words[0]].execute(options)
-            flush_output()
+            print(end="", flush=True)  # so that a closed pipe shows now, and not as Python exits
         return status
-    except BrokenPipeError:  # as in `mol-rk run | head`; Python flushes once more on the way out
-        discard(sys.stdout)
+    except BrokenPipeError:  # as in `mol-rk run | head`
+        _discard_output()
         return 1
     except KeyboardInterrupt:
         return _refuse("interrupted", 130)
@@ -62,6 +65,26 @@ def _parser() -> argparse.ArgumentParser:
             commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         )
     return parser
+
+
+@contextmanager
+def _output_held() -> Iterator[None]:
+    """Print only at the end, so that a pipe which closes early cannot cost a command its files."""
+    held = io.StringIO()
+    try:
+        with redirect_stdout(held):
+            yield
+    finally:
+        try:
+            print(held.getvalue(), end="", flush=True)
+        except BrokenPipeError:
+            _discard_output()
+
+
+def _discard_output() -> None:
+    """Python flushes once more on the way out: see the note on SIGPIPE in `signal`."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def _show_warning(message: Warning | str, *where: object, **more: object) -> None:

@@ -20,11 +20,8 @@ _KEYS = {
 _KEY_HELP = 'the keys must be "A" and "b", and may include "c", "b_embedded", "name" and "source"'
 # Room for the most stages and the longest entries that `Tableau` takes, in UTF-16.
 _MAX_BYTES = 6_000_000
-# A tableau needs three levels. `Tableau` names the entry that has a few more.
-_MAX_DEPTH = 10
 # Control characters other than white space, and halves of surrogate pairs.
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
-_STRING_OR_BRACKET = re.compile(r'"((?:[^"\\]|\\.)*+)(?:"(\s*:)?|\\?\Z)|[][{}]', re.DOTALL)
 
 
 def read_method(word: str) -> str | mol_rk.Tableau:
@@ -38,51 +35,37 @@ def read_method(word: str) -> str | mol_rk.Tableau:
     with path.open("rb") as file:
         content = file.read(_MAX_BYTES + 1)
     try:
-        given = _arguments(_parse(_decode(content)))
+        given = _arguments(_parse(content))
         return mol_rk.Tableau(**given | {"name": (given.get("name") or "").strip() or path.stem})
+    except RecursionError:
+        raise ValueError(
+            f"{word} is not a tableau: it is nested too deep; A is a list of rows."
+        ) from None
     except (ValueError, TypeError) as error:
         raise ValueError(f"{word} is not a tableau: {error}") from None
 
 
-def _decode(content: bytes) -> str:
+def _parse(content: bytes) -> Any:
+    """Read the JSON. Numbers stay text, so that one parser checks them all."""
     if len(content) > _MAX_BYTES:
         raise ValueError(f"it is larger than the limit of {_MAX_BYTES:,} bytes.")
-    try:
-        return content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        # Windows' own encoding. A wrong guess can change a name, but makes no digit.
-        return content.decode("cp1252", errors="replace")
-
-
-def _parse(text: str) -> Any:
-    """Read the JSON. Numbers stay text, so that one parser checks them all."""
-    if not text.strip():
+    if not content.strip():
         raise ValueError(f"it is empty; {_KEY_HELP}.")
-    _check_depth(text)
     try:
         return json.loads(
-            text, parse_int=str, parse_float=str, parse_constant=str, object_pairs_hook=_by_key
+            content, parse_int=str, parse_float=str, parse_constant=str, object_pairs_hook=_by_key
         )
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"it is not UTF-8 or UTF-16 text, at byte {error.start}. Save it as UTF-8."
+        ) from None
     except json.JSONDecodeError as error:
-        found = ascii(text[error.pos : error.pos + 20].partition("\n")[0])
+        found = ascii(error.doc[error.pos : error.pos + 20].partition("\n")[0])
         raise ValueError(
             f"it is not JSON at line {error.lineno}, column {error.colno}, where it has {found} "
             f'({error.msg}). Put keys and arithmetic in double quotes, as in {{"A": [["1/2"]], '
             '"b": [1]}, and leave out comments and trailing commas.'
         ) from None
-
-
-def _check_depth(text: str) -> None:
-    """Refuse nesting that would exhaust the stack of the JSON reader."""
-    depth, key = 0, None
-    for token in _STRING_OR_BRACKET.finditer(text):
-        if token[2] and depth == 1:
-            key = token[1][:20]
-        depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))
-        if depth > _MAX_DEPTH:
-            entry = "it" if key is None else f"the entry {key!a}"
-            line = text.count("\n", 0, token.start()) + 1
-            raise ValueError(f"{entry} is nested too deep at line {line}; A is a list of rows.")
 
 
 def _by_key(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -15,14 +15,19 @@ TYPED = """{
 }"""
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 def test_a_typed_file_is_the_catalogue_s_method(encoding, tmp_path):
-    text = TYPED.replace("−", "–") if encoding == "cp1252" else TYPED
-    (tmp_path / "mine.JSON").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "mine.JSON").write_bytes(TYPED.replace("\n", "\r\n").encode(encoding))
     known = mol_rk.tableau("sdirk2")
     assert read_method(str(tmp_path / "mine.JSON")) == mol_rk.Tableau(
         known.A, known.b, name="Nørsett"
     )
+
+
+def test_a_file_in_another_encoding_is_refused(tmp_path):
+    (tmp_path / "mine.json").write_bytes(TYPED.replace("−", "-").encode("cp1252"))
+    with pytest.raises(ValueError, match="at byte 14\\. Save it as UTF-8"):
+        read_method(str(tmp_path / "mine.json"))
 
 
 BAD = {
@@ -31,7 +36,7 @@ BAD = {
     "entry 1 is 'NaN'": '{"A": [[1]], "b": [NaN]}',
     "entry 1 is .* 5000 characters": '{"A": [[1]], "b": [' + "1" * 5000 + "]}",
     "row 1, column 1 .* nested too deep": '{"A": [[[[1]]]], "b": [1]}',
-    "the entry 'b' is nested too deep at line 2": '{"A": [[1]],\n"b": ' + "[" * 100_000,
+    "it is nested too deep": '{"A": [[1]],\n"b": ' + "[" * 100_000,
     "at most 50 stages": json.dumps({"A": [[0] * 500] * 500, "b": [0] * 500}),
     "key 'b' twice": '{"A": [[1]], "b": [1], "B": [1]}',
     'Did you mean "b_embedded"': '{"A": [[1]], "b": [1], "embedded": [1]}',
