@@ -177,7 +177,8 @@ class Integrator:
         if args is not None:
             equations = replace(options.equations, args=check_arguments(args))
             self._options = options = replace(options, equations=equations)
-        loop.restart(options.direction * time, state, options.equations)
+        # The loop may lag by a rounding error that it has not stepped over. Many would add up.
+        loop.restart(loop.t if t is None else options.direction * time, state, options.equations)
         self._t = time
 
     def _lies_ahead(self, t: float) -> bool:

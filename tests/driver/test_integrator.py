@@ -201,3 +201,12 @@ def test_the_order_falls_where_restarts_cut_the_steps():
         run.restart(args=(1 + 0.01 * k,))
         run.advance(0.001 * k)
     assert run.stats.linear_solver == "amg" and run.stats.steps_by_order[5] > 30
+
+
+def test_restarts_lose_no_intervals_that_are_too_short_to_step_over():
+    t0 = 1.7e9  # where times are 2.4e-7 apart
+    run = mol_rk.Integrator(lambda t, y: np.ones(1), t0, [0.0])
+    for k in range(1, 101):
+        run.advance(t0 + k * 1e-6)
+        run.restart()
+    assert run.y[0] == pytest.approx(1e-4, abs=3e-6)
