@@ -133,7 +133,9 @@ class _EventFunction:
         self.events = [_Event(0, 0)]  # until the first call tells how many there are
         self._last: np.ndarray | None = None  # the values at the end of the step before
 
-    def start(self, t: float, given: np.ndarray, y: np.ndarray, tolerance: np.ndarray) -> None:
+    def start(
+        self, t: float, given: np.ndarray | None, y: np.ndarray, tolerance: np.ndarray
+    ) -> None:
         values = _real_values(self._call(t, y))
         try:
             attributes = [
@@ -151,7 +153,7 @@ class _EventFunction:
             noise = np.nan_to_num(abs(self._checked(self._call(t, moved))))
             for k in zeros:
                 self.events[k].noise = float(noise[k])
-        if given is not y:
+        if given is not None:
             first = values.ravel()
             for k in np.flatnonzero(np.sign(self._checked(self._call(t, given))) * first < 0):
                 self.events[k].setback = float(first[k])
@@ -223,8 +225,9 @@ class Events:
         """
         tolerance = np.nan_to_num(space.atol + space.rtol * np.abs(y), posinf=0.0)
         self._first_norm = error_norm(space, y)
+        moved = space.any(not np.array_equal(given, y))
         for function in self._functions:
-            function.start(t, given, y, tolerance)
+            function.start(t, given if moved else None, y, tolerance)
 
     def step(self, step: Step) -> Stop | None:
         """Record the step's events in order, up to one that ends the run."""
