@@ -7,8 +7,10 @@ import numpy as np
 
 from mol_rk.problem.space import Space
 
-_VANISHING = 1e-300  # a scale below this has no finite reciprocal to speak of
-_LEAST_RELATIVE_SIZE = 1e-3  # of the largest component, for one whose `atol` gives it no size
+# A scale below this counts as zero, since its reciprocal is close to overflow.
+_VANISHING = 1e-300
+# A component whose `atol` gives it no size counts as at least this share of the largest one.
+_LEAST_RELATIVE_SIZE = 1e-3
 
 
 class Norm(NamedTuple):

@@ -13,7 +13,8 @@ T = TypeVar("T")
 # Work is counted in matrix entries times a vector of lanes, about a nanosecond each. With less
 # than this for each thread, waking it costs about what it saves.
 LEAST_WORK = 400_000
-PASS_WORK = 8  # of one unknown, in a pass over the stages
+# The work for one unknown in a pass over the stages, in that unit.
+PASS_WORK = 8
 
 
 def threads_for(unknowns: int, distributed: bool) -> int:

@@ -29,7 +29,8 @@ from mol_rk.studies.views.tables import FLOOR_MARK, Tabular, error_cell, render,
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SUP, JOINT = "sup", "joint"
+SUP = "sup"
+JOINT = "joint"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -13,6 +13,10 @@ from mol_rk.studies.runs import CLEARANCE, EPS, as_columns, attempt
 
 # The tolerances of a computed reference. The tightest that the problem allows is used.
 TOLERANCES = (1e-12, 1e-10, 1e-8)
+# The `rtol` of the rough run that finds the size of the solution.
+_ROUGH_RTOL = 1e-3
+# That run's `atol`, as a share of the largest initial value. For a start from zero it is squared.
+_ROUGH_ATOL = 1e-6
 # The options that describe the problem, not the method under study.
 PROBLEM_OPTIONS = ("args", "vectorized", "jac_sparsity", "lband", "uband", "tstops", "max_step")
 
@@ -91,7 +95,7 @@ def _checked(state: Any, problem: Problem, t: float) -> np.ndarray:
 def _size_of_solution(problem: Problem, options: Mapping[str, Any]) -> float:
     start = float(np.abs(problem.y0).max())
     end = problem.t_span[1]
-    rough = {**options, "rtol": 1e-3, "atol": 1e-6 * (start or 1e-6)}
+    rough = {**options, "rtol": _ROUGH_RTOL, "atol": _ROUGH_ATOL * (start or _ROUGH_ATOL)}
     return max(start, float(np.abs(_integrator(problem, [end], "radau5", rough)[end]).max())) or 1.0
 
 

@@ -14,6 +14,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from mol_rk.problem.calls.shaped import flat_diagonal
+from mol_rk.problem.matrix.matrices import numeric_array
 from mol_rk.studies.problem import Problem
 
 # The values of hλ that a study must come near.
@@ -65,5 +66,7 @@ def skips_critical_range(spectra: Iterable[np.ndarray | None], h: float) -> bool
 def _dense(mass: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     if mass is None:
         return None
-    matrix = mass.toarray() if sp.issparse(mass) else np.asarray(flat_diagonal(mass, shape))
+    matrix = numeric_array(
+        mass.toarray() if sp.issparse(mass) else flat_diagonal(mass, shape), "mass"
+    )
     return np.diag(matrix) if matrix.ndim == 1 else matrix

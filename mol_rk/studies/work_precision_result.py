@@ -16,6 +16,8 @@ from mol_rk.studies.views.tables import FLOOR_MARK, Tabular, error_cell, render,
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A tolerance names a run if it is that run's within this share, as one that is computed anew is.
+_SAME_TOLERANCE = 1e-9
 WORK = {
     "steps": "steps",
     "rejected": "rejected steps",
@@ -74,7 +76,7 @@ class WorkPrecisionStudy(Tabular):
     def run(self, method: Method, rtol: float) -> AdaptiveRun:
         """The run of one method at one tolerance."""
         for run in self._series(method):
-            if np.isclose(run.rtol, rtol, rtol=1e-9, atol=0):
+            if np.isclose(run.rtol, rtol, rtol=_SAME_TOLERANCE, atol=0):
                 return run
         raise ValueError(f"`rtol` must be one of {self.tolerances}, not {rtol!r}.")
 

@@ -4,8 +4,10 @@ import numpy as np
 
 from .tableau import Tableau
 
-TYPED = 1e-9  # coefficients that differ by less are equal but for their printed digits
-DISTINCT = 1e-6  # nodes that are closer would make interpolation between them lose too many digits
+# Coefficients that differ by less than this are equal but for their printed digits.
+TYPED = 1e-9
+# Between nodes that are closer than this, interpolation would lose too many digits.
+DISTINCT = 1e-6
 
 
 def final_stage(tab: Tableau) -> int | None:

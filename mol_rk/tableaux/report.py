@@ -34,6 +34,7 @@ _LABELS = {
     "b_order_semilinear": "B-order, semilinear",
     "b_order_nonlinear": "B-order, nonlinear",
 }
+# The columns to which a note under the table is wrapped.
 _NOTE_WIDTH = 96
 # The angle of a method that is not A-stable must not be rounded up to 90.
 _BELOW_RIGHT_ANGLE = 89.999

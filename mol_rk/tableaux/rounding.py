@@ -11,16 +11,21 @@ from . import order
 from .stability import linear
 from .tableau import Tableau
 
-# Fewer digits are taken to be exact, as in 0.25. More are within `order.TOLERANCE`.
-_FEWEST_DIGITS, _MOST_DIGITS = 3, 10
+# A coefficient with fewer digits than this is taken to be exact, as 0.25 is.
+_FEWEST_DIGITS = 3
+# With more digits than this, rounding is within `order.TOLERANCE`.
+_MOST_DIGITS = 10
 # A float64 that was computed from typed numbers, as 1 − γ is, still agrees with them so far.
 _RELIABLE_DIGITS = 13
-# The residual that rounding may leave, in units of the last digit. R(z) magnifies it by A⁻¹.
-_ORDER_UNITS, _STABILITY_UNITS = 10, 100
+# The residual that rounding may leave in an order condition, in units of the last digit.
+_ORDER_UNITS = 10
+# What rounding may add to |R(z)|, in units of the last digit. R magnifies it by A⁻¹.
+_STABILITY_UNITS = 100
 # Whatever the digits, a larger residual is more likely to belong to the method.
 _LARGEST_RESIDUAL = 2e-3
 # The samples of |R(iy)| show no excess that is smaller than this.
 _RESOLVED = 1e-14
+# The values of y at which |R(iy)| is sampled.
 _FREQUENCIES = np.logspace(-2, 6, 801)
 
 

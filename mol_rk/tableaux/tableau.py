@@ -14,6 +14,11 @@ from .coefficients import families
 from .coefficients.precision import extended
 from .input import arrays
 
+# A parameter this close to a pole of its family is refused, since rounding would decide the result.
+_POLE_DISTANCE = 1e-12
+# A row sum that misses 1 by less than this, as printed digits do, is the node 1.
+_NODE_ROUNDING = 1e-10
+
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Tableau:
@@ -138,7 +143,7 @@ class Tableau:
         Runge-Kutta methods*. It is not defined at ``c2`` = 1/4, 1/3 and 1.
         """
         c2 = arrays.number("c2", c2)
-        if min(abs(c2 - pole) for pole in (1 / 4, 1 / 3, 1)) < 1e-12:
+        if min(abs(c2 - pole) for pole in (1 / 4, 1 / 3, 1)) < _POLE_DISTANCE:
             raise ValueError(f"`c2` must differ from 1/4, 1/3 and 1; got {c2}.")
         x = Fraction(c2)
         alpha = 6 * x**2 - 4 * x + 1
@@ -188,4 +193,4 @@ def butcher_array(tab: Tableau) -> str:
 def _row_sums(A: np.ndarray) -> list[float]:
     # A node that misses 1 by the rounding of printed digits would step past the end of t_span.
     sums = [math.fsum(row) for row in A]
-    return [1.0 if abs(total - 1) < 1e-10 else total for total in sums]
+    return [1.0 if abs(total - 1) < _NODE_ROUNDING else total for total in sums]

@@ -14,6 +14,10 @@ from .tableau import Tableau
 _RANK_TOLERANCE = 1e-9
 # Beyond this condition of T, Newton's corrections would have too few correct digits.
 _MAX_CONDITION = 1e12
+# Eigenvectors are refined until a correction is below this. The next would be its square.
+_LAST_CORRECTION = 1e-11
+# A bound on those refinements, each of which doubles the correct digits.
+_MOST_REFINEMENTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,13 +131,13 @@ def _refine(
     gaps = values - values[:, None]
     gaps[gaps == 0] = np.inf
     exact, fine_values, fine_vectors = extended(matrix), extended(values), extended(vectors)
-    for _ in range(8):
+    for _ in range(_MOST_REFINEMENTS):
         residual = exact @ fine_vectors - fine_vectors * fine_values
         coupling = np.linalg.solve(vectors, residual.astype(complex))
         fine_values = fine_values + extended(np.diag(coupling))
         fine_vectors = fine_vectors + extended(vectors @ (coupling / gaps))
         vectors = fine_vectors.astype(complex)
-        if abs(coupling / gaps).max() < 1e-11:  # the next correction would be its square
+        if abs(coupling / gaps).max() < _LAST_CORRECTION:
             break
     return fine_values, fine_vectors
 

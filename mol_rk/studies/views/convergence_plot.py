@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
+# Up to so many step sizes get a tick each. More labels would overlap.
 MOST_TICKS = 8
 # The share of the axes' height that the legend may take before it moves beside them.
 MOST_LEGEND_HEIGHT = 0.45

@@ -13,6 +13,7 @@ from .precision import extended, inverse, refine_roots
 
 Coefficients = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+# The most stages for which the coefficients of a family are computed.
 MAX_STAGES = 30
 
 

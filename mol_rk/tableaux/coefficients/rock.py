@@ -12,19 +12,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-# With s stages the interval has the first number times s², less the second. At 0.35, |R| would
-# reach 1 inside it; this leaves a strip for complex eigenvalues.
-_LENGTH, _SHORTFALL = 0.345, 2.8
-_GAP = 0.3  # between zero and the interval of orthogonality; it speeds the construction up
-_SETTLED, _MOST_ITERATIONS = 1e-14, 60
+# With s stages the interval of stability is about this times s². At 0.35, |R| would reach 1 inside
+# it; this leaves a strip for complex eigenvalues.
+_LENGTH = 0.345
+# The interval is shorter than that multiple of s² by this, which matters with few stages.
+_SHORTFALL = 2.8
+# The interval of orthogonality ends this far from zero, which speeds the construction up.
+_GAP = 0.3
+# An iteration of the construction ends once its coefficients change by less than this.
+_SETTLED = 1e-14
+# A bound on each iteration of the construction, in case rounding keeps it from settling.
+_MOST_ITERATIONS = 60
+# The Taylor coefficients of the exponential.
 _EXPONENTIAL = 1 / np.array([1.0, 1, 2, 6, 24])
 # The exact solution's coefficients on the eight rooted trees of up to four nodes.
 _EXACT = 1 / np.array([1.0, 2, 3, 6, 4, 8, 12, 24])
-_TALL = [0, 1, 3, 7]  # the trees without a branch, which alone show on a linear problem
-# Of the second and third finishing stages, as shares of the rest of the step. They keep the
-# coefficients and the error terms of order 5 small. The fourth then lies at about 1.03.
+# The trees without a branch, which alone show on a linear problem.
+_TALL = [0, 1, 3, 7]
+# The nodes of the second and third finishing stages, as shares of the rest of the step. They keep
+# the coefficients and the error terms of order 5 small. The fourth then lies at about 1.03.
 _NODES = 0.2, 0.55
-_ERROR_CONSTANT = 0.02  # the estimate is this times (h λ)⁴ y; a larger one takes shorter steps
+# The error estimate is this times (h λ)⁴ y. A larger one takes shorter steps.
+_ERROR_CONSTANT = 0.02
 # The weight of the slope at the start, in the second estimate. With it a jump in `fun` is
 # understated at most twofold and a kink fivefold. A larger one shortens steps on smooth solutions.
 _START_WEIGHT = 0.15

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..coefficients.precision import context
 
+# The most characters in one coefficient. It bounds the time that a bad one can take.
 MAX_LENGTH = 1000
 # Each bracket, sign or power is a level, and Python's own stack must hold them all.
 MAX_DEPTH = 50

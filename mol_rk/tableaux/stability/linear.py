@@ -17,8 +17,10 @@ from .resolvent import degree, noise, polynomial, resolvent, significant
 
 # A computed root this close to the imaginary axis, relative to its modulus, may lie on it.
 AXIS_TOLERANCE = 1e-8
-# The boundary |R| = 1 is sampled at so many phases of R, and then as finely around the best one.
-_PHASES, _REFINEMENTS = 181, 3
+# The boundary |R| = 1 is sampled at so many phases of R. Fewer could miss a narrow lobe.
+_PHASES = 181
+# So many rounds of samples are taken, each around the best of the last. Each gains two digits.
+_REFINEMENTS = 3
 
 
 def stability_function(tab: Tableau) -> RationalFunction:

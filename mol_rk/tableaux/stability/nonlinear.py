@@ -11,6 +11,8 @@ from .resolvent import UNCERTAINTY
 
 # The least eigenvalue that counts as positive, with A and D scaled to diagonals of about 1.
 _MARGIN = 1e-8
+# Below this Newton decrement a point is near enough to the central path for the barrier to tighten.
+_CENTRED = 0.1
 
 
 def why_not_algebraically_stable(tab: Tableau) -> str | None:
@@ -62,7 +64,7 @@ def _has_diagonal_certificate(A: np.ndarray) -> bool:
             x += root.T @ (root @ ascent) / (1 + decrement)
             if x[-1] > _MARGIN:
                 return True
-            if decrement < 0.1:
+            if decrement < _CENTRED:
                 break
         if x[-1] + 2 * n / weight < _MARGIN:  # the duality gap bounds the maximum
             break

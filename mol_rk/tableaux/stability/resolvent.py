@@ -19,6 +19,7 @@ from ..tableau import Tableau
 
 # The relative size of the shaking: a few times the rounding of 11 printed digits.
 UNCERTAINTY = 2e-10
+# So many shaken copies of a tableau show what rounding can do. More cost time in proportion.
 _SHAKEN_COPIES = 5
 
 
