@@ -16,7 +16,7 @@ from mol_rk.tableaux.tableau import Tableau
 
 if TYPE_CHECKING:
     from mol_rk.driver.scipy_solver import Radau
-    from mol_rk.jacobian.check.comparison import check_jacobian
+    from mol_rk.jacobian.check.check_jacobian import check_jacobian
     from mol_rk.sensitivity.adjoint import adjoint_gradient
     from mol_rk.sensitivity.forward import forward_sensitivity
     from mol_rk.studies.convergence import convergence_study

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.jacobian.circulant import Circulant, Grid, find_grid
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
-from mol_rk.jacobian.differences.directional import directional_derivative
 from mol_rk.jacobian.differences.dominant import DominantJacobian
+from mol_rk.jacobian.differences.quotient import directional_derivative
 from mol_rk.jacobian.sources import JacobianSource, Structure, differences_of
 from mol_rk.jacobian.sparse_part import SparsePartJacobian
 from mol_rk.problem.calls.probing import state_scale

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from mol_rk.jacobian.check.comparison import Claim, compare
 from mol_rk.jacobian.differences.across_ranks import DifferencesAcrossRanks
+from mol_rk.jacobian.differences.quotient import change_of
 from mol_rk.jacobian.discovered import Discovered
 from mol_rk.jacobian.sources import JacobianSource
-from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.rows import local_rows, widened
@@ -22,7 +23,8 @@ from mol_rk.problem.norm import error_norm
 from mol_rk.problem.stats import Stats
 from mol_rk.problem.system import Equations, System, bind
 
-_NUDGES = 2.0**-14, 2.0**-20
+# A row is blamed for a failed run only if it is off by this share of its terms.
+_HARMLESS = 1e-4
 
 
 def distributed_source(
@@ -130,14 +132,13 @@ class ColouredRows(JacobianSource):
 def _wrong_row(
     jac: DistributedMatrix, function: Function, space: DistributedSpace, t: float, y: np.ndarray
 ) -> Any:
-    """Compare along one direction: the serial check's calls would differ from rank to rank."""
+    """The row of `jac` that is furthest from `fun` along one direction, or None if all agree."""
     v = np.random.default_rng(space.start).uniform(-1, 1, space.size) * np.abs(y)
-    f, terms = function(t, y), abs(jac) @ np.abs(y)
-    coarse, fine = ((probe(function, t, y + step * v) - f) / step for step in _NUDGES)
-    # Two differences that agree with each other, and not with `jac`, convict it.
-    doubt = np.abs(coarse - fine) + 8 * EPS * (np.abs(f) + terms) / _NUDGES[1]
-    gap = np.abs(jac @ v - fine)
-    wrong = gap > 10 * doubt + 1e-4 * terms
+    f, terms, claimed = function(t, y), abs(jac) @ np.abs(y), jac @ v
+    claim = Claim(claimed, np.abs(f) + terms, _HARMLESS * terms)
+    with np.errstate(all="ignore"):
+        wrong, measured, _, _ = compare(change_of(function, t, y, f), v, claim, space.any)
+    gap = np.abs(claimed - measured)
     if not space.any(wrong.any()):
         return None
     return function.transform.component(

@@ -91,7 +91,7 @@ class Given(JacobianSource):
         return _oriented(matrix, transform)
 
     def fault(self, t: float, y: np.ndarray) -> str | None:
-        from mol_rk.jacobian.check.comparison import check_jacobian
+        from mol_rk.jacobian.check.check_jacobian import check_jacobian
 
         function, transform = self._function, self._function.transform
 

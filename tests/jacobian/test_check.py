@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
-from mol_rk.jacobian.check.comparison import check_jacobian
+from mol_rk.jacobian.check.check_jacobian import check_jacobian
 
 UNITS = [1.0, 1e-40, 1e40]
 REACTIONS = {

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from mol_rk.jacobian.differences.coloured import (
-    DifferenceJacobian,
-    band_pattern,
-)
-from mol_rk.jacobian.differences.directional import directional_derivative
+from mol_rk.jacobian.differences.coloured import DifferenceJacobian
+from mol_rk.jacobian.differences.quotient import directional_derivative
+from mol_rk.structure.colouring import band_pattern
 
 UNITS = [1.0, 1e-40, 1e40]
 
@@ -90,13 +88,74 @@ def test_row_sums_on_a_fine_mesh():
     [
         (lambda t, y: np.array([-y[0] / (1e-9 + y[0]), y[0] - y[1]]), [1e-10, 1.0]),
         (lambda t, y: np.tanh((y - 273) / 1e-3), [273.0005]),
-        (lambda t, y: np.array([300.0**4 - (300 + y[0]) ** 4, -y[1]]), [1e-18, 1.0]),
     ],
-    ids=["saturating", "sharp", "hidden offset"],
+    ids=["saturating", "sharp"],
 )
 def test_scales_that_the_state_does_not_show(fun, y):
     exact = complex_step(fun, np.array(y))
     np.testing.assert_allclose(differenced(fun, y, 1e-9), exact, rtol=1e-4)
+
+
+@pytest.mark.parametrize("typical", [1e-3, 1e-6])
+def test_a_small_unknown_that_is_added_to_a_constant(typical):
+    def fun(t, y):
+        return np.array([300.0**4 - (300 + y[0]) ** 4, -y[1]])
+
+    y = np.array([1e-18, 1.0])
+    np.testing.assert_allclose(differenced(fun, y, typical), complex_step(fun, y), rtol=1e-4)
+
+
+PENALTIES = {
+    "above": lambda y, gap: np.maximum(y - gap, 0),
+    "below": lambda y, gap: np.minimum(y + gap, 0),
+    "dead band": lambda y, gap: np.maximum(y - gap, 0) + np.minimum(y + gap, 0),
+}
+
+
+def penalised(name, level, gap, other):
+    """The first unknown decays at the rate 1e-9 until it is `gap` away from `level`."""
+
+    def fun(t, y):
+        overflow = 1e7 * PENALTIES[name](y[0] - level, gap)
+        return np.array([0.7 - 1e-9 * y[0] - overflow, overflow - y[1] / other])
+
+    return fun, np.array([level, other])
+
+
+@pytest.mark.parametrize("other", [1.0, 1e12])
+@pytest.mark.parametrize("level", [0.0, 0.5, -300.0])
+@pytest.mark.parametrize("name", PENALTIES)
+def test_a_penalty_that_is_off_does_not_show(name, level, other):
+    typical = np.full(2, 1e-3)
+    for share in 1e3, 1, 1e-4, 1e-6, 1e-9, 1e-13, 0:
+        if share < 1e-6 and (name == "dead band" or not level):
+            continue  # every step that rounding allows ends in the penalty
+        fun, y = penalised(name, level, share * (abs(level) or 1.0), other)
+        differences, f = DifferenceJacobian(fun, None), fun(0, y)
+        for jac in (differences.forward(0.0, y, f, typical) for _ in range(3)):
+            assert np.abs(jac[:, 0]).max() < 1, share
+        if share >= 1e-4:
+            for sign in 1, -1:
+                v = np.array([sign, 0.0])
+                assert np.abs(directional_derivative(fun, 0.0, y, f, v, typical)).max() < 1, share
+
+
+@pytest.mark.parametrize("depth", [1e-3, 1e-7, 1e-10])
+@pytest.mark.parametrize("name", ["above", "below"])
+def test_a_penalty_that_is_barely_on_shows_in_full(name, depth):
+    fun, y = penalised(name, 1.0, -depth, 1.0)
+    differences = DifferenceJacobian(fun, None)
+    for jac in (differences.forward(0.0, y, fun(0, y), np.ones(2)) for _ in range(3)):
+        assert jac[0, 0] == pytest.approx(-1e7, rel=0.1)
+
+
+def test_a_state_of_zeros_finds_no_distant_penalty():
+    def fun(t, y):
+        return 1 - 1e7 * np.maximum(y - 1, 0)
+
+    y, typical = np.zeros(1), np.full(1, 1e-3)
+    assert not differenced(fun, y, 1e-3).any()
+    assert not directional_derivative(fun, 0.0, y, fun(0, y), np.ones(1), typical).any()
 
 
 @pytest.mark.parametrize("root", [np.sqrt, np.vectorize(math.sqrt)])

@@ -76,3 +76,13 @@ def test_a_mesh_too_fine_for_forward_differences_takes_no_more_steps():
     )
     assert found.stats.steps <= 2 * given.stats.steps
     np.testing.assert_allclose(found.y_last, given.y_last, rtol=3e-3, atol=3e-6)
+
+
+def test_a_term_that_is_switched_off_beside_far_stiffer_diffusion_is_not_kept():
+    def rhs(t, y):
+        return 1e6 * (LAPLACIAN @ y) - 1e3 * (t < 1) * y
+
+    differences, y = DifferenceJacobian(rhs, LAPLACIAN), np.linspace(1, 2, N * N)
+    for t in 0, 0.5, 2:
+        found = differences.forward(t, y, rhs(t, y), y)
+    assert abs((found - 1e6 * LAPLACIAN).diagonal().mean()) < 10

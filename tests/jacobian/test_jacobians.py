@@ -1,5 +1,6 @@
 """Every way to give a Jacobian or a mass matrix, or to give none, through `solve_ivp`."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -245,3 +246,26 @@ def test_a_component_that_is_left_out_of_the_error(setup, huge):
     atol = np.where(np.arange(N) == 3, huge, 1e-6)
     sol = setup.solve(lambda t, y: L @ y, (0, 0.1), mode, atol=atol, rtol=np.full(N, 1e-3))
     assert sol.success and in_tolerances(sol.y_last, mode * np.exp(-0.1 * rate)) < 3
+
+
+@pytest.mark.parametrize("kind", [RuntimeError, AssertionError])
+@pytest.mark.parametrize("options", [{}, {"method": "radau"}, {"method": "radau", "lband": 1}])
+@pytest.mark.parametrize("call", [2, 4, 9, 30, 55])
+def test_no_call_swallows_an_exception(kind, options, call):
+    calls = itertools.count()
+
+    def fun(t, y):
+        if next(calls) == call:
+            raise kind("my solver failed")
+        return -(y**2)
+
+    with pytest.raises(kind, match="my solver failed"):
+        mol_rk.solve_ivp(fun, (0, 100), np.ones(300), **options)
+
+
+def test_unknowns_that_rest_at_zero_are_probed_near_it():
+    def fun(t, y):
+        assert np.abs(y).max() < 2
+        return np.r_[-y[:20], np.zeros(10), np.full(10, 0.1)]
+
+    assert mol_rk.solve_ivp(fun, (0, 1), np.repeat([1.0, 0.0], 20)).success

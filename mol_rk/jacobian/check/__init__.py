@@ -1,1 +1,1 @@
-"""`check_jacobian`, which compares a user's Jacobian with ``fun``."""
+"""The check of a Jacobian against ``fun``, and `check_jacobian`, which reports on it."""

@@ -1,12 +1,13 @@
 """Coloured differences of a function whose unknowns are spread over MPI ranks."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.differences.increments import Slopes
-from mol_rk.problem.calls.probing import Function, probe, slope_and_bend
+from mol_rk.jacobian.differences.quotient import Slopes, state_scales
+from mol_rk.problem.calls.probing import Function, probe
 from mol_rk.problem.distributed.colouring import colour_columns
 from mol_rk.problem.distributed.ghosts import Ghosts
 from mol_rk.problem.distributed.libraries import load_petsc
@@ -38,15 +39,16 @@ class DifferencesAcrossRanks:
     def __call__(self, t: float, y: np.ndarray) -> sp.csr_array:
         """This rank's rows of the Jacobian, with global columns."""
         f, self.calls = self._fun(t, y), 0
-        point = self._ghosts.extended(y), self._ghosts.extended(f)
+        x, terms = self._ghosts.extended(y), np.abs(self._ghosts.extended(f))
         measure, columns = partial(self._measure, t, y, f), self._transpose.copy()
         with np.errstate(all="ignore"):
             if columns.nnz:
-                slopes = Slopes(measure, self._rows, self._columns, *point, self._typical)
+                scales = state_scales(x, self._typical)
+                slopes = Slopes(measure, self._rows, self._columns, x, terms, scales)
                 columns.data = slopes.refined()
             while True:
                 before = self.calls
-                measure(np.zeros(len(y)), slice(0))
+                measure([np.zeros(len(y))] * 2, slice(0))
                 if self.calls == before:
                     break
         mat = to_mat(columns, self._ranks).transpose(load_petsc().Mat())
@@ -55,15 +57,22 @@ class DifferencesAcrossRanks:
         return as_csr(sp.csr_array((values, indices, pointers), shape=columns.shape))
 
     def _measure(
-        self, t: float, y: np.ndarray, f: np.ndarray, step: np.ndarray, some: np.ndarray | slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns, moves = self._rows[some], self._columns[some], np.zeros(len(y))
-        moves[columns], colours = step[columns], self._colours[columns]
-        changes = np.empty((2, len(rows)))
+        self,
+        t: float,
+        y: np.ndarray,
+        f: np.ndarray,
+        steps: Sequence[np.ndarray],
+        some: np.ndarray | slice,
+    ) -> np.ndarray:
+        rows, columns = self._rows[some], self._columns[some]
+        colours, changes = self._colours[columns], np.empty((len(steps), len(rows)))
         for colour in np.flatnonzero(self._ranks.max(np.bincount(colours, minlength=self._count))):
-            entries, move = np.flatnonzero(colours == colour), moves * (self._colours == colour)
-            for k in 0, 1:
-                change = probe(self._fun, t, y + (k + 1) * move) - f
-                changes[k, entries] = self._ghosts.extended(change)[rows[entries]]
-            self.calls += 2
-        return slope_and_bend(changes[0], changes[1], step[columns])
+            entries = np.flatnonzero(colours == colour)
+            moved = columns[entries]
+            for step, change in zip(steps, changes, strict=True):
+                state = y.copy()
+                state[moved] += step[moved]
+                response = self._ghosts.extended(probe(self._fun, t, state) - f)
+                change[entries] = response[rows[entries]]
+            self.calls += len(steps)
+        return changes

@@ -1,30 +1,115 @@
-"""The Jacobian from coloured differences."""
+"""A Jacobian from differences, with one call for all the columns of a colour."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.differences.forward import ForwardDifferences
-from mol_rk.jacobian.differences.groups import ColouredEntries
-from mol_rk.jacobian.differences.increments import Slopes
-from mol_rk.problem.calls.probing import Function, probe, slope_and_bend
-from mol_rk.structure.colouring import ColouredPattern, band_pattern, canonical_pattern
+from mol_rk.jacobian.check.comparison import disagrees
+from mol_rk.jacobian.differences.quotient import (
+    FIRST_ORDER_STEP,
+    ROUNDINGS,
+    Scales,
+    Slopes,
+    least_sizes,
+    power_of_two,
+    refines,
+    state_scales,
+)
+from mol_rk.problem.calls.probing import EPS, Function, probe
+from mol_rk.problem.matrix.matrices import row_indices
+from mol_rk.structure.colouring import ColouredPattern, canonical_pattern, colour_columns
 
-# Numbers in the states that are built together, for a plain and for a vectorized `fun`. More save
-# Python's overhead, and leave the cache.
-_BLOCK, _BATCH_BLOCK = 2**15, 2**20
+# Numbers in the states that are built together. More save Python's overhead, and leave the cache.
+_BLOCK = 2**15
+# The same for a vectorized `fun`, whose overhead is shared too.
+_BATCH_BLOCK = 2**20
+# A small component beside large terms gets a longer forward step, which leaves its diagonal entry
+# this share of rounding error. A smaller share lengthens more steps.
+_FORWARD_ROUNDING = 1e-6
+# The longest such step, as a share of the component's size. A longer one meets more curvature.
+_LONGEST_STEP = 2.0**-10
+# An entry counts as constant while it changes by less than this multiple of its rounding. A larger
+# one saves calls, and keeps terms in the matrix that have been switched off.
+_CONSTANT = 8.0
+# Only the varying entries are differenced if that takes less than this share of the calls for all.
+_WORTHWHILE = 0.7
+
+# From moves as rows to the changes of `fun`, as rows.
+Response = Callable[[np.ndarray], np.ndarray]
+
+
+class ColouredEntries:
+    """Holds `rows` and `columns` in the order of their colours, so that a call fills one run.
+
+    Entry k is entry ``place[k]`` of the pattern. `block` is how many numbers the states that are
+    built together may hold.
+    """
+
+    def __init__(
+        self, pattern: sp.csr_array, block: int, colours: np.ndarray | None = None
+    ) -> None:
+        self.colours = colour_columns(pattern) if colours is None else colours
+        # A narrow type lets NumPy sort by radix.
+        narrow = self.colours.astype(np.min_scalar_type(self.colours.max(initial=0)))
+        self.place = np.argsort(narrow[pattern.indices], kind="stable").astype(np.int32)
+        self.rows, self.columns = row_indices(pattern)[self.place], pattern.indices[self.place]
+        self._entry_colours = self.colours.take(self.columns)
+        self._height, self._width = pattern.shape[0], max(1, block // max(1, *pattern.shape))
+        self._blocks = self._in_blocks(self.rows, self._entry_colours)
+        self.count = sum(len(block) for block, _, _ in self._blocks)
+
+    def changes(
+        self,
+        response: Response,
+        steps: Sequence[np.ndarray],
+        entries: np.ndarray | slice = slice(None),
+    ) -> np.ndarray:
+        """How the row of each entry changes when its column makes each of the `steps`."""
+        blocks, count = self._blocks, self.rows.size
+        if not isinstance(entries, slice):
+            rows, moved = self.rows[entries], np.zeros(self.colours.size)
+            moved[self.columns[entries]] = 1
+            blocks, count = self._in_blocks(rows, self._entry_colours[entries]), rows.size
+            steps = [step * moved for step in steps]
+        changes = np.empty((len(steps), count))
+        for block, run, where in blocks:
+            members = self.colours == block[:, None]
+            values = response(np.concatenate([members * step for step in steps]))
+            changes[:, run] = values.reshape(len(steps), -1).take(where, axis=1)
+        return changes
+
+    def secants(
+        self, response: Response, step: np.ndarray, entries: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """The quotients of first order."""
+        return self.changes(response, [step], entries)[0] / step.take(self.columns[entries])
+
+    def _in_blocks(
+        self, rows: np.ndarray, colours: np.ndarray
+    ) -> list[tuple[np.ndarray, slice, np.ndarray]]:
+        """Colours that move together, their run of entries, and where the responses hold those."""
+        used, blocks, start = np.bincount(colours).nonzero()[0].astype(colours.dtype), [], 0
+        for first in range(0, used.size, self._width):
+            block = used[first : first + self._width]
+            run = slice(start, colours.searchsorted(block[-1], "right"))
+            where = rows[run]
+            if block.size > 1:
+                where = where + self._height * block.searchsorted(colours[run])
+            blocks.append((block, run, where))
+            start = run.stop
+        return blocks
 
 
 class DifferenceJacobian:
-    """The Jacobian of `fun`: accurately from two to four calls a colour, or roughly from one.
+    """The Jacobian of `fun`: accurately from two or more calls a colour, or roughly from one.
 
     Parameters
     ----------
     fun : callable
-        ``fun(t, y)``, returning a fresh float64 array.
+        ``fun(t, x)``, returning a fresh float64 array, whose length may differ from that of `x`.
     pattern : csr_array, ColouredPattern or None
         Where the Jacobian may have entries. None means everywhere.
     batch : callable, optional
@@ -36,6 +121,9 @@ class DifferenceJacobian:
     ----------
     calls : int
         The states at which `fun` was evaluated for the last Jacobian.
+    lengths, lost : ndarray
+        From the last accurate Jacobian: the longest step that served for each variable, and the
+        variables on neither side of which `fun` is finite. Their entries come back as 0.
     """
 
     def __init__(
@@ -47,43 +135,51 @@ class DifferenceJacobian:
     ) -> None:
         self._fun, self._batch, self._dense = fun, batch, pattern is None
         self._block = max(least_block, _BLOCK if batch is None else _BATCH_BLOCK)
-        self._forward: ForwardDifferences | None = None
+        self._forward: _ForwardDifferences | None = None
+        self._values: np.ndarray | None = None
         self.calls = 0
+        self.lengths, self.lost = np.empty(0), np.empty(0, np.intp)
         if pattern is not None:
             self._use(pattern)
 
     def __call__(
         self, t: float, y: np.ndarray, f: np.ndarray, typical: np.ndarray
     ) -> sp.csr_array | np.ndarray:
-        """Return the Jacobian at `y`, given ``f = fun(t, y)`` and the size that counts as zero.
+        """The Jacobian at the state `y`, given ``f = fun(t, y)`` and the size that counts as 0."""
+        return self.accurate(t, y, f, state_scales(y, typical), np.abs(f))
 
-        An entry for which `fun` is not finite on either side of `y` comes back as 0.
-        """
-        if self._dense and self._forward is None:
-            self._use(band_pattern(y.size, y.size, y.size))
-        entries, response, self.calls = self._entries, partial(self._response, t, y, f), 0
-
-        def measure(step: np.ndarray, some: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-            near, far = entries.changes(response, step, (1, 2), some)
-            return slope_and_bend(near, far, step.take(entries.columns[some]))
-
+    def accurate(
+        self,
+        t: float,
+        x: np.ndarray,
+        f: np.ndarray,
+        scales: Scales,
+        terms: np.ndarray,
+        **refinement: float,
+    ) -> sp.csr_array | np.ndarray:
+        """The Jacobian by any variables, such as parameters. `Slopes` explains the arguments."""
+        if self._dense and self._values is None:
+            self._use(sp.csr_array(np.ones((f.size, x.size), bool)))
+        entries, self.calls = self._entries, 0
+        measure = partial(entries.changes, partial(self._response, t, x, f))
         values = np.empty(entries.rows.size)
-        if values.size:
-            with np.errstate(all="ignore"):
-                slopes = Slopes(measure, entries.rows, entries.columns, y, f, typical)
-                values[entries.place] = slopes.refined()
-        self._forward = self._forward or ForwardDifferences(self._pattern, entries, self._block)
-        self._forward.continue_from(values)
+        with np.errstate(all="ignore"):
+            slopes = Slopes(measure, entries.rows, entries.columns, x, terms, scales)
+            values[entries.place] = slopes.refined(**refinement)
+        self.lengths, self.lost = slopes.lengths, entries.columns[slopes.lost]
         return self._matrix(values)
 
     def forward(
         self, t: float, y: np.ndarray, f: np.ndarray, typical: np.ndarray
     ) -> sp.csr_array | np.ndarray:
         """As a call, but by forward differences once there is an earlier Jacobian to go by."""
-        values, self.calls = None, 0
-        if self._forward is not None:
-            with np.errstate(all="ignore"):
-                values = self._forward(partial(self._response, t, y, f), y, f, typical)
+        if self._values is None:
+            return self(t, y, f, typical)
+        if self._forward is None:
+            self._forward = _ForwardDifferences(self._pattern, self._entries, self._block)
+        self.calls, response = 0, partial(self._response, t, y, f)
+        with np.errstate(all="ignore"):
+            values = self._forward(response, self._values, y, f, typical)
         return self(t, y, f, typical) if values is None else self._matrix(values)
 
     def _use(self, pattern: sp.csr_array | ColouredPattern) -> None:
@@ -94,7 +190,7 @@ class DifferenceJacobian:
         self._entries = ColouredEntries(self._pattern, self._block, colours)
 
     def _matrix(self, values: np.ndarray) -> sp.csr_array | np.ndarray:
-        pattern = self._pattern
+        pattern, self._values = self._pattern, values
         if self._dense:
             return values.reshape(pattern.shape)
         matrix = copy(pattern)  # the constructor's checks take as long as a small `fun`
@@ -106,6 +202,127 @@ class DifferenceJacobian:
         self.calls += len(moves)
         if self._batch is not None:
             return probe(self._batch, t, (y + moves).T).T - f
-        for move in moves:
-            np.subtract(probe(self._fun, t, y + move), f, out=move)
-        return moves
+        changes = np.empty((len(moves), f.size))
+        for move, change in zip(moves, changes, strict=True):
+            value = probe(self._fun, t, y + move)  # a refusal has the length of `y`
+            np.subtract(value if len(value) == len(f) else np.nan, f, out=change)
+        return changes
+
+
+class _ForwardDifferences:
+    """Takes one call for each colour of the entries that have been seen to vary.
+
+    Diffusion tends to stay constant, and the reactions of a point then need only one colour for
+    each species. One more call moves all unknowns the other way. It shows whether the other
+    entries have stayed as they were, and whether a step has crossed a kink. Values are given and
+    returned in the order of `pattern`.
+    """
+
+    def __init__(self, pattern: sp.csr_array, entries: ColouredEntries, block: int) -> None:
+        self._all, self._block = entries, block
+        self._matrix = pattern.astype(float)  # work space for products
+        self._rows, self._columns = row_indices(pattern), pattern.indices
+        self._diagonal = np.flatnonzero(self._rows == self._columns)
+        n = pattern.shape[0]
+        self._direction = np.random.default_rng(0).uniform(1, 2, n)
+        # A reaction that is dormant at one point may wake there, so an entry is taken to vary if
+        # any on its diagonal does. None stands for too many to be worth telling apart.
+        self._varying_offsets: np.ndarray | None = np.zeros(2 * n, bool)
+        self._varying: ColouredEntries | None = None
+        self._varying_places = np.empty(0, np.intp)
+
+    def __call__(
+        self, response: Response, old: np.ndarray, y: np.ndarray, f: np.ndarray, typical: np.ndarray
+    ) -> np.ndarray | None:
+        """The entries at `y`, or None if it lies on a kink or on the edge of the domain."""
+        magnitude = np.abs(y)
+        rounding = ROUNDINGS * EPS * (np.abs(f) + self._product(np.abs(old), magnitude))
+        short, step = self._steps(old, y, typical, rounding)
+        back = np.where(2 * np.abs(step) < magnitude, -step, step)
+        move = (y + self._direction * back) - y
+        measured, values = response(move[None])[0], None
+        if self._varying_offsets is not None:
+            values = self._of_varying(response, old, step)
+            if disagrees(self._product(values, move), measured, _CONSTANT * rounding).any():
+                values = None
+        if values is None:
+            values = np.empty_like(old)
+            values[self._all.place] = self._all.secants(response, step)
+            if not np.isfinite(values).all():
+                return None
+            if self._varying_offsets is not None:
+                self._note_changes(values - old, np.abs(step), rounding)
+            # Curvature and limiters make small gaps. A stiff term on one side makes most of a row.
+            allowed = self._product(np.abs(values), np.abs(move)) / 2 + _CONSTANT * rounding
+            if disagrees(self._product(values, move), measured, allowed).any():
+                return None
+        if (step != short).any():
+            self._confirm_long_steps(response, values, old, (short, step), rounding)
+        return values
+
+    def _steps(
+        self, old: np.ndarray, y: np.ndarray, typical: np.ndarray, rounding: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The usual steps, away from zero, and those that rounding makes longer."""
+        magnitude, sign = np.abs(y), np.where(y < 0, -1.0, 1.0)
+        size = np.maximum(magnitude, least_sizes(magnitude, typical))
+        diagonal = np.zeros_like(size)
+        diagonal[self._rows[self._diagonal]] = np.abs(old[self._diagonal])
+        needed = np.where(diagonal > 0, rounding / (ROUNDINGS * _FORWARD_ROUNDING * diagonal), 0.0)
+        usual = FIRST_ORDER_STEP * size
+        longer = np.clip(needed, usual, _LONGEST_STEP * size)
+        return sign * power_of_two(usual), sign * power_of_two(longer)
+
+    def _confirm_long_steps(
+        self,
+        response: Response,
+        values: np.ndarray,
+        old: np.ndarray,
+        steps: tuple[np.ndarray, np.ndarray],
+        rounding: np.ndarray,
+    ) -> None:
+        """Measure again, with the usual step, the entries that a long one has found steeper."""
+        entries, (short, step) = self._all, steps
+        some = np.flatnonzero((step != short).take(entries.columns))
+        places = entries.place[some]
+        noise = rounding[entries.rows[some]] / np.abs(short[entries.columns[some]])
+        grown = np.abs(values[places]) > 2 * np.abs(old[places]) + _CONSTANT * noise
+        if grown.any():
+            fine, places = entries.secants(response, short, some[grown]), places[grown]
+            kept = refines(values[places], fine, noise[grown]) | ~np.isfinite(fine)
+            values[places[~kept]] = fine[~kept]
+
+    def _of_varying(self, response: Response, old: np.ndarray, step: np.ndarray) -> np.ndarray:
+        def unexplained(moves: np.ndarray) -> np.ndarray:
+            return response(moves) - [self._product(old, move) for move in moves]
+
+        values = old.copy()
+        if self._varying is not None:
+            values[self._varying_places] += self._varying.secants(unexplained, step)
+        return values
+
+    def _note_changes(self, changes: np.ndarray, length: np.ndarray, rounding: np.ndarray) -> None:
+        """Add the entries that have changed to the varying ones."""
+        assert self._varying_offsets is not None
+        rows, columns, shape = self._rows, self._columns, self._matrix.shape
+        changed = np.abs(changes) > _CONSTANT * rounding.take(rows) / length.take(columns)
+        offsets = columns - rows
+        known = self._varying_offsets
+        if known[offsets[changed]].all() and self._varying is not None:
+            self._varying_offsets = None  # the check fails for some other reason
+            return
+        known[offsets[changed]] = known[0] = True
+        places = np.flatnonzero(known[offsets])
+        lengths, most = np.bincount(rows[places], minlength=shape[0]), _WORTHWHILE * self._all.count
+        if lengths.max() < most:
+            structure = columns[places], np.r_[0, np.cumsum(lengths)]
+            pattern = sp.csr_array((np.ones(places.size, bool), *structure), shape)
+            self._varying = ColouredEntries(pattern, self._block)
+            self._varying_places = places[self._varying.place]
+            if self._varying.count < most:
+                return
+        self._varying_offsets = self._varying = None
+
+    def _product(self, values: np.ndarray, v: np.ndarray) -> np.ndarray:
+        self._matrix.data = values
+        return self._matrix @ v

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.differences.increments import least_sizes, power_of_two
+from mol_rk.jacobian.differences.quotient import least_sizes, power_of_two
 from mol_rk.problem.calls.probing import Function, probe
 from mol_rk.structure.colouring import ColouredPattern
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.jacobian.differences.increments import least_sizes
+from mol_rk.jacobian.differences.quotient import least_sizes
 from mol_rk.jacobian.discovered import Discovered
 from mol_rk.jacobian.sources import Given, JacobianSource, Structure
 from mol_rk.problem.calls.probing import EPS, probe

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.jacobian.differences.increments import power_of_two
+from mol_rk.jacobian.differences.quotient import power_of_two
 from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import NotFinite
 from mol_rk.problem.matrix.matrices import row_indices

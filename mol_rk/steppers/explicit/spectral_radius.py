@@ -4,18 +4,21 @@ import math
 
 import numpy as np
 
-from mol_rk.problem.calls.probing import EPS, probe
+from mol_rk.jacobian.differences.quotient import FIRST_ORDER_STEP, change_along, change_of
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 from mol_rk.steppers.base import State
 
-# The power method stops when its estimate changes by less than the first share, or after so many
-# iterations. The margin covers what it then lacks: a larger one costs stages as its square root.
-_SETTLED, _MOST_ITERATIONS, _MARGIN = 0.01, 50, 1.2
-_INCREMENT = math.sqrt(EPS)  # of the state, as for any forward difference
-# Of an Euler step. A smaller one lets rounding into the estimate, and a larger one
-# meets more of the curvature of `fun`.
+# The power method stops when its estimate changes by less than this share.
+_SETTLED = 0.01
+# It also stops after this many iterations.
+_MOST_ITERATIONS = 50
+# This factor covers what the estimate then lacks. A larger one costs stages as its square root.
+_MARGIN = 1.2
+# The least move, as a share of an Euler step. A smaller one lets rounding into the estimate, and a
+# larger one meets more of the curvature of `fun`.
 _LEAST_INCREMENT = 1e4 * EPS
 
 
@@ -47,16 +50,17 @@ class SpectralRadius:
         # A component that error control ignores must be stable too.
         norm = Norm(system.space, 1 / sizes)
         # A state near zero gives no scale, and its increment would be lost in the rounding of f.
-        length = _INCREMENT * max(1.0, norm(state.y))
+        length = FIRST_ORDER_STEP * max(1.0, norm(state.y))
         length = max(length, _LEAST_INCREMENT * h * norm(state.f / system.mass.diagonal))
         least = math.log(system.space.global_size, _MARGIN) / 2 if thorough else 0.0
         # The random part finds a mode that has turned stiff since, and that the old vector lacks.
         v = sizes * (self._vector + self._random)
-        radius = 0.0
+        radius, change = 0.0, change_of(system.function.consume, state.t, state.y, state.f)
         for done in range(_MOST_ITERATIONS):
             if not (size := norm(v)) > 0:
                 break
-            v = self._product(state, v * (length / size)) / system.mass.diagonal
+            v = change_along(change, state.y, v * (length / size), system.space.any)
+            v /= system.mass.diagonal
             previous, radius = radius, norm(v) / length
             if not radius < math.inf:
                 raise StepFailure("`fun` is not finite on either side of the solution")
@@ -66,12 +70,3 @@ class SpectralRadius:
         if radius > 0:
             self._vector = v / sizes / (_SETTLED * radius * length)
         return _MARGIN * radius
-
-    def _product(self, state: State, v: np.ndarray) -> np.ndarray:
-        function, t, y = self._system.function.consume, state.t, state.y
-        change = probe(function, t, y + v) - state.f
-        if self._system.space.any(not np.isfinite(change).all()):
-            # On the edge of the domain, each component moves only away from zero.
-            outward = np.where((y < 0) == (v < 0), v, 0.0)
-            change = probe(function, t, y + outward) - probe(function, t, y + (outward - v))
-        return change

@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.calls.probing import GROWTH, NO_SCALE, Function, probe
+from mol_rk.problem.calls.probing import NO_SCALE, Function, probe
 from mol_rk.structure.colouring import ColouredPattern
 
 # A change below this share of a row's terms may be rounding, and does not refute a pattern.
@@ -24,6 +24,9 @@ _NEAR_DISTANCES = 1e-4, 1e-7
 # The moves from a random state, as a share of its distance. Longer ones show weaker entries, and
 # shorter ones add up more nearly linearly.
 _MOVE = 0.04
+# An unknown whose move is lost in rounding grows by at most this factor for each call. More saves
+# calls, and overshoots further.
+_GROWTH = 2.0**28
 # Unknowns at zero shrink by this factor if `fun` refuses the size that the tolerances suggest.
 _SHRINK = 1e-6
 # A change refutes a pattern only this far above the background, so that an entry at the edge of
@@ -48,7 +51,9 @@ class Neighbourhood:
         self._small = magnitude < floor
         self._sizes = np.copysign(np.maximum(magnitude, floor), np.where(y < 0, -1.0, 1.0))
         if self._small.any():
-            self._sizes *= self._growth(t, 4 if largest or usable.any() else 20)
+            # Only a state that is wholly below its tolerances may be far from its real size.
+            most = np.inf if (magnitude <= typical).all() else largest / np.abs(self._sizes)
+            self._sizes *= self._growth(t, 4 if largest or usable.any() else 20, most)
 
     def random(self, t: float) -> "Experiment | None":
         """Return an experiment at a random state, where no entry vanishes by accident."""
@@ -84,7 +89,7 @@ class Neighbourhood:
         for small, large in (1.0, -1.0), (_SHRINK, -1.0), (_SHRINK, 1.0):
             yield self._sizes * np.where(self._small, small, large)
 
-    def _growth(self, t: float, rounds: int) -> np.ndarray | float:
+    def _growth(self, t: float, rounds: int, most: np.ndarray | float) -> np.ndarray | float:
         """Return factors for the small unknowns whose own row loses their move in rounding."""
         y, distance = self._y, _DISTANCES[0]
         f = probe(self._fun, t, y)
@@ -95,11 +100,12 @@ class Neighbourhood:
             response = np.abs(probe(self._fun, t, y + factors * move) - f)
             if not np.isfinite(response).all():
                 break
-            growing &= response <= wanted
+            growing &= response < wanted
             if not growing.any():
                 break
-            needed = np.where(response > 0, 10 * wanted / response, GROWTH)
-            factors[growing] *= np.minimum(needed, GROWTH)[growing]
+            needed = np.where(response > 0, 10 * wanted / response, _GROWTH)
+            factors[growing] *= np.minimum(needed, _GROWTH)[growing]
+            factors = np.minimum(factors, most)
         factors[growing] = 1.0  # these rows are constant
         if y.any() or factors.max() == 1:
             return factors
