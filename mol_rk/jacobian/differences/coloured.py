@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from mol_rk.jacobian.check.comparison import disagrees
 from mol_rk.jacobian.differences.quotient import (
     FIRST_ORDER_STEP,
+    KINK_SHARE,
     ROUNDINGS,
     Scales,
     Slopes,
@@ -252,8 +253,8 @@ class _ForwardDifferences:
                 return None
             if self._varying_offsets is not None:
                 self._note_changes(values - old, np.abs(step), rounding)
-            # Curvature and limiters make small gaps. A stiff term on one side makes most of a row.
-            allowed = self._product(np.abs(values), np.abs(move)) / 2 + _CONSTANT * rounding
+            allowed = KINK_SHARE * self._product(np.abs(values), np.abs(move))
+            allowed += _CONSTANT * rounding
             if disagrees(self._product(values, move), measured, allowed).any():
                 return None
         if (step != short).any():

@@ -19,6 +19,9 @@ FIRST_ORDER_STEP = 2.0**-26
 SECOND_ORDER_STEP = 2.0**-17
 # The rounding errors that are assumed in one row of a function, in units of EPS times its terms.
 ROUNDINGS = 4.0
+# A kink counts if the sides differ by this share of the row, as where a stiff term switches.
+# A lower share takes in flux limiters, for which the mean of the sides suits Newton's iteration.
+KINK_SHARE = 0.75
 # The shortest step, as a share of the size that counts as zero. It is below `atol` for any `rtol`
 # above 1e-11.
 _LEAST_STEP = 2.0**-36
@@ -161,18 +164,20 @@ def directional_derivative(
         own = np.maximum(magnitude, scales.least) / np.abs(v)
         step = min(float(scales.wide), SECOND_ORDER_STEP * own.min())
         slope = change_along(change, y, step * v) / step
-        trusted = np.ones(len(f), bool)
         while True:
             wanted = FIRST_ORDER_STEP * np.abs(f).max() / np.abs(slope).max()
             longer = min(_GROWTH * step, np.fmax(scales.wide, np.minimum(wanted, scales.utmost)))
             if not longer >= _CLEARLY * step:
                 return length * slope
-            near, far = (change_along(change, y, k * longer * v) for k in (1, 2))
-            coarse = quotient(near, far, longer).slope
+            coarse = change_along(change, y, longer * v) / longer
             # The terms of a row are not known, so the steepest row stands in for them.
-            terms = np.abs(f) + np.nanmax(np.abs(coarse), initial=0.0) * np.abs(y * v)
-            trusted &= refines(coarse, slope, _CLEARLY * ROUNDINGS * EPS * terms / step)
-            slope[trusted], step = coarse[trusted], longer
+            terms = np.abs(f) + np.nanmax(np.abs(coarse), initial=0.0) * magnitude * (v != 0)
+            straight = refines(coarse, slope, _CLEARLY * ROUNDINGS * EPS * terms / step)
+            if not straight.all():
+                fine = quotient(step * slope, change_along(change, y, 2 * step * v), step)
+                slope = np.where(fine.bend < _CURVED * np.abs(slope), fine.slope, slope)
+                return length * np.where(straight, coarse, slope)
+            slope, step = coarse, longer
 
 
 class Slopes:
@@ -226,13 +231,10 @@ class Slopes:
 
     def refined(self, curved: float = _CURVED) -> np.ndarray:
         """The entries, after measuring again those that are noisy or bend by the share `curved`."""
-        size = np.abs(self._slope)
-        bent = (self._bend > curved * size + self._noise).nonzero()[0]
-        noisy = self._noise >= _NOISY * size
-        del size
+        bent = (self._bend > curved * np.abs(self._slope) + self._noise).nonzero()[0]
         if bent.size:
             self._shorten(bent, curved)
-        self._lengthen(noisy.nonzero()[0])
+        self._lengthen((self._noise >= _NOISY * np.abs(self._slope)).nonzero()[0])
         return self._slope
 
     def _quotient(
@@ -277,6 +279,7 @@ class Slopes:
         chosen[rows[bent]] = True
         entries = chosen[rows].nonzero()[0]
         row_bends = self._row_sums(bend, self.lengths)
+        one_sided = row_bends > KINK_SHARE * response
         for factor in _SHRINK, _SHRINK**2:
             if not entries.size:
                 break
@@ -290,7 +293,7 @@ class Slopes:
             plausible = sharp | ((gain < _CLEARLY * row_bend) & (fine.slope != 0))
             better = straight & plausible & (gain > noise)
             slope[entries[better]], bend[entries[better]] = fine.slope[better], 0.0
-            entries = entries[sharp & ~straight]
+            entries = entries[sharp & ~straight & one_sided[rows[entries]]]
         if entries.size:
             slope[entries], bend[entries] = self._gentler_side(entries), 0.0
 
