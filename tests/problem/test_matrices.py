@@ -111,3 +111,10 @@ def test_a_matrix_of_an_unknown_kind_is_not_walked_through(name, options, shape)
     with pytest.raises((TypeError, ValueError), match=f"`{name}"):
         mol_rk.solve_ivp(**call)
     assert matrix.reads == 0
+
+
+def test_check_jacobian_does_not_walk_through_it_either():
+    matrix = Foreign()
+    with pytest.raises(TypeError, match="`jac` must be a SciPy sparse matrix"):
+        mol_rk.check_jacobian(lambda t, y: -y, matrix, 0, np.ones(50))
+    assert matrix.reads == 0

@@ -19,6 +19,7 @@ from mol_rk.jacobian.differences.quotient import (
 )
 from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.calls.shaped import on_vectors
+from mol_rk.problem.matrix.matrices import numeric_array
 from mol_rk.problem.transform import subscript
 
 # A row may be off by this share of its terms, so that a Jacobian rounded to float32 passes.
@@ -244,7 +245,7 @@ class _ClaimedJacobian:
     def __init__(self, jac: Any, n: int) -> None:
         self.matrix: sp.csr_array | None = None
         if not isinstance(jac, LinearOperator) and not sp.issparse(jac):
-            jac = np.atleast_2d(np.asarray(jac))
+            jac = np.atleast_2d(numeric_array(jac, "jac"))
         if jac.shape != (n, n):
             raise ValueError(f"`jac` must have shape ({n}, {n}) to match `y`, not {jac.shape}.")
         if not isinstance(jac, LinearOperator):
