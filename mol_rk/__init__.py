@@ -50,7 +50,7 @@ _ON_DEMAND = {
     "Radau": "driver.scipy_solver",
     "adjoint_gradient": "sensitivity.adjoint",
     "analyze": "tableaux.analysis",
-    "check_jacobian": "jacobian.check.comparison",
+    "check_jacobian": "jacobian.check.check_jacobian",
     "convergence_study": "studies.convergence",
     "forward_sensitivity": "sensitivity.forward",
     "work_precision_study": "studies.work_precision",
