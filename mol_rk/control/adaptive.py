@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from mol_rk.control.controller import Controller, shortest_step
 from mol_rk.control.first_step import first_step
 from mol_rk.control.projection import projection_for
-from mol_rk.control.rounding import noise_at_rest, stays_at_rest
+from mol_rk.control.rounding import Rest
 from mol_rk.control.signs import SignMonitor
 from mol_rk.control.stall import StallMonitor
 from mol_rk.problem.norm import error_norm
@@ -32,7 +30,7 @@ class AdaptiveSteps:
         rtol = self._system.space.least_rtol
         self._controller = Controller(orders, rtol, max_step, stepper.costs)
         self._monitor, self._projection = StallMonitor(stepper), projection_for(stepper)
-        self._noise_at_rest: np.ndarray | None = None
+        self._rest = Rest(stepper)
         self._is_still = False
         self._signs: SignMonitor | None = None
         self.order = self._controller.order  # of the last accepted step
@@ -43,7 +41,8 @@ class AdaptiveSteps:
 
     def restart(self, h: float | None = None) -> None:
         """Forget the steps so far, after a jump in the problem. Without `h`, a size is guessed."""
-        self._h, self._noise_at_rest, self._is_still = h, None, False
+        self._h, self._is_still = h, False
+        self._rest.end()
         self._controller.forget(h or 0.0)
         self._monitor.restart()
         self._projection, self._signs = projection_for(self._stepper), None
@@ -51,8 +50,8 @@ class AdaptiveSteps:
     def advance(self, state: State, t_stop: float) -> tuple[Step, State]:
         """Take one accepted step towards `t_stop`, or raise `RunFailure`."""
         stepper, controller, monitor = self._stepper, self._controller, self._monitor
-        if self._noise_at_rest is not None:
-            if (step := self._rest(state, t_stop)) is not None:
+        if self._rest.has_begun:
+            if (step := self._step_at_rest(state, t_stop)) is not None:
                 return step, State(self._system, step.t_end, state.y)
             state = stepper.start(state.t, state.y, t_stop)
         t, stats, norm = state.t, self._system.stats, error_norm(self._system.space, state.y)
@@ -98,15 +97,14 @@ class AdaptiveSteps:
         self._is_still = moved < (_STIRS if self._is_still else _STILL)
         is_suspect = failed or stirs or (is_held and moved < _LINEAR_MOVE)
         if is_suspect and end.t < t_stop and moved < 1:
-            self._noise_at_rest = noise_at_rest(self._stepper, end, t_stop - end.t, norm)
+            self._rest.begin_if_steady(end, _GROWTH_AT_REST * (step.t_end - step.t_start), norm)
 
-    def _rest(self, state: State, t_stop: float) -> Step | None:
+    def _step_at_rest(self, state: State, t_stop: float) -> Step | None:
         """A step that leaves the state as it is, or None if the state moves again."""
-        assert self._h is not None and self._noise_at_rest is not None
+        assert self._h is not None
         t_end = self._controller.step_end(state.t, _GROWTH_AT_REST * self._h, t_stop)
-        if stays_at_rest(self._system, state, t_end, self._noise_at_rest):
+        if self._rest.lasts(state, t_end):
             self._h = t_end - state.t
             self._monitor.rested()
             return Step.at_rest(state.t, t_end, state.y)
-        self._noise_at_rest = None
         return None

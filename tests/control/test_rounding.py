@@ -92,3 +92,32 @@ def test_kinks_are_not_taken_for_noise():
 
     sol = mol_rk.solve_ivp(fun, (0, 5000), [0, 1, 1], rtol=1e-10, atol=1e-10, max_steps=450)
     assert "`max_steps`" in sol.message  # and no warning
+
+
+@pytest.mark.parametrize("rate", [1e-6, 3e-6, 5e-6])
+def test_a_slow_decay_is_read_once_a_decade(rate):
+    run = mol_rk.Integrator(lambda t, y: -rate * y, 0, [1.0])
+    for t in np.logspace(-2, 6, 9):
+        run.advance(t)
+    assert run.y[0] == pytest.approx(np.exp(-1e6 * rate), rel=1e-2)
+
+
+@pytest.mark.parametrize("rate", [1e-8, 1e-10])
+def test_a_slow_decay_goes_on_after_diffusion_has_come_to_rest(rate):
+    A, (x, y) = grid(12, 2, "neumann")
+    run = mol_rk.Integrator(lambda t, u: A @ u - rate * u, 0, x * y)
+    for t in np.geomspace(1, 1 / rate, 25):
+        run.advance(t)
+    assert in_tolerances(run.y, 0.25 / np.e) < 1
+
+
+def test_a_closed_system_rests_although_a_species_is_used_up():
+    A, (x, y) = grid(32, 2, "neumann")
+
+    def fun(t, state):
+        a, b = state.reshape(2, -1)
+        return np.r_[A @ a - a, A @ b + a]
+
+    sol = mol_rk.solve_ivp(fun, (0, 1e13), np.r_[x * y, 0 * x])
+    assert sol.success and sol.stats.steps < 100
+    assert in_tolerances(sol.y_last, np.repeat([0, 0.25], len(x))) < 0.2
