@@ -1,180 +1,151 @@
-"""Holds the totals that the discretisation conserves, which an inexact Newton solve would lose."""
+"""Holds the totals that the discretisation conserves, which an inexact Newton solve would lose.
 
-import math
-from functools import lru_cache
+With weights ``w``, the stage equations give the change of the total ``wᵀ M y`` from the sums
+``wᵀ f``. Newton's iteration meets that only to its tolerance, and what it leaves is the residual of
+the summed equations. For a conserved total the sums are rounding errors, and are taken as zero.
+That is a guess, so all that it drops in a whole run is counted against a small allowance.
+"""
+
+from functools import cache
 from itertools import product
 
 import numpy as np
 
-from mol_rk.problem.calls.probing import EPS
-from mol_rk.problem.matrix.matrices import Matrix
+from mol_rk.linalg.coupling import Coupling
+from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 
-_MOST_SPECIES = 16  # in the layouts that are tried; more would slow each scan down
-_MOST_MIXED = 4  # species whose sums and differences are all tried, of which there are 3^k / 2
-_MOST_PARTS = (
-    2000  # into which the state is cut for a scan; more admit rarer layouts, and take time
-)
-_MOST_TOTALS = 20  # that are held at once; each takes two vectors
-_CANCELLED = 1e-4  # of the magnitudes of the rows; only a smaller sum is worth a closer look
-_ROUNDINGS = 64  # of the terms of `fun`, within which a sum of its rows counts as zero
-# A sum that would move the state by more than this share of the tolerance in one step is followed,
-# even if it may be rounding, since a slow leak beside fast diffusion looks the same.
-_NEGLIGIBLE = 1e-3
-# In tolerances. A larger excess is not taken out, since the stages are then wrong in other ways
-# too, or the sum was zero only at the guess.
-_LARGEST_CHANGE = 0.3
-# Below so many unknowns, a scan takes as long as a solve. Up to so many solves then pass between
-# two scans, which delays only the notice of a total that has begun to be conserved.
-_SMALL, _LONGEST_GAP = 100, 30
+# The tolerances by which the sums that are taken as zero may move the state, in a whole run. More
+# holds totals through longer runs at tighter tolerances, and delays a very slow leak for longer.
+_ALLOWANCE = 0.01
+# One solve may use this share of what is left, so that a leak never takes all from a true total.
+_SHARE_OF_ALLOWANCE = 0.1
+# Up to so many fields, all their sums and differences are tried, of which there are 3^k / 2.
+_MOST_COMBINED = 4
+# So many totals are held at once. Each takes two vectors, and a pass over the stages.
+_MOST_TOTALS = 20
+# A sum below this share of the magnitudes of its rows is worth a call of `fun` off the solution.
+_CANCELS = 1e-4
+# There, the unknowns move by up to this share of their sizes, so that no row is near rest.
+_DISTANCE = 1e-3
+# There, a sum below this share of the magnitudes of its rows marks a conserved total.
+_VANISHES = 1e-9
+# At most so many solves pass between two looks for a total. More notice a new one later.
+_LONGEST_GAP = 8
+# A correction of more tolerances shows that the stages are wrong in other ways too.
+_LARGEST_CORRECTION = 0.3
 
 
-def conserved_totals(system: System) -> list["Conservation"]:
-    """For the totals of ``M y``, and where a diagonal mass makes them differ, for those of `y`."""
-    if system.mass.varies:  # no such total is conserved then, whatever `fun` adds up to
-        return []
-    diagonal, found = system.mass.diagonal, [Conservation(system)]
-    if system.mass.is_diagonal and not system.space.distributed:
-        positive = diagonal[diagonal > 0]
-        if positive.size and np.ptp(positive) > 0:
-            found.append(Conservation(system, 1 / np.where(diagonal > 0, diagonal, np.inf)))
-    return found
+class ConservedTotals:
+    """Finds the fields, or their sums and differences, whose rows of `fun` add up to zero.
 
-
-class Conservation:
-    """Finds the species whose rows of ``fun`` add up to zero, and keeps their totals of ``M y``.
-
-    Summed over such a species, the stage equations say that ``M z`` has the total zero. Newton's
-    iteration meets that only to its tolerance, so what is left is taken out, from each unknown in
-    proportion to its own tolerance, or to its change in the step if that is less. Each solve is
-    judged afresh, since a flux may begin or end.
-    With `weights`, each row is multiplied by its own before it is added.
+    The totals are those of ``M y``, and where a diagonal mass makes them differ, those of `y`.
     """
 
-    def __init__(self, system: System, weights: np.ndarray | None = None) -> None:
-        space, size = system.space, system.space.size
-        self._space, self._mass, self._weights = space, system.mass, weights
-        # Nothing tells how the ranks have laid their species out.
-        self._parts, self._members, self._is_mixed = _candidates(1 if space.distributed else size)
-        self._memberships, self._ones = np.abs(self._members), np.ones(size // self._parts)
-        self._is_possible = np.ones(len(self._members), bool)
-        self._signs = np.copysign(1.0, np.random.default_rng(0).random(size) - 0.5)
-        self._held = ~self._is_possible
-        self._indicators = np.empty((0, size))
+    def __init__(self, system: System) -> None:
+        self._system, self._allowance = system, _ALLOWANCE
+        self._row_weights: list[np.ndarray | float] = [1.0]
+        diagonal = system.mass.diagonal
+        if system.mass.is_diagonal and not system.space.distributed:
+            positive = diagonal[diagonal > 0]
+            if positive.size and np.ptp(positive) > 0:
+                self._row_weights.append(positive.min() / np.where(diagonal > 0, diagonal, np.inf))
+        self._fields = np.empty(0, int)
         self._wait = self._gap = 0
-        self._longest_gap = _LONGEST_GAP if space.global_size < _SMALL else 0
 
-    def enforce(
-        self, y: np.ndarray, z: np.ndarray, rhs: np.ndarray, h: float, jac: Matrix, norm: Norm
-    ) -> bool:
-        """Correct the stages `z` of a step of about `h`, at or near which `fun` was `rhs`.
+    def find(self, fields: np.ndarray, t: float, y: np.ndarray, f: np.ndarray) -> None:
+        """Look for further totals, given `fun` at a state near `y`. Most calls do nothing."""
+        system, space = self._system, self._system.space
+        if fields is not self._fields:
+            self._fields, self._wait = fields, 0
+            self._candidates = _candidates(int(space.max(float(fields.max(initial=0)))) + 1)
+            shape = len(self._row_weights), len(self._candidates)
+            self._tested, self._conserved = np.zeros((2, *shape), bool)
+            self._totals = np.empty((0, len(y)))
+        self._wait -= 1
+        if self._wait >= 0:
+            return
+        self._wait = self._gap = min(2 * self._gap + 1, _LONGEST_GAP)
+        if not (new := self._cancelling(f, _CANCELS) & ~self._tested).any():
+            return
+        # On the solution, a sum also vanishes by symmetry, or for a species in equilibrium.
+        sizes = np.abs(y) + np.minimum(space.typical, space.max(np.abs(y).max(initial=0.0)))
+        moves = _DISTANCE * np.random.default_rng(space.start).random(len(y)) * sizes
+        moves *= np.where((y < 0) ^ (moves < np.abs(y)), -1.0, 1.0)  # never across zero
+        self._conserved |= self._cancelling(probe(system.function.consume, t, y + moves), _VANISHES)
+        self._tested |= new | self._conserved
+        totals = [
+            weights * signs[fields]
+            for weights, conserved in zip(self._row_weights, self._conserved, strict=True)
+            for signs in _simplest(self._candidates[conserved])
+        ]
+        self._totals = np.reshape(totals, (len(totals), len(y)))
 
-        Returns False if they miss a total by too much for that.
+    def enforce(self, coupling: Coupling, z: np.ndarray, rhs: np.ndarray, norm: Norm) -> bool:
+        """Correct the stages `z` of ``(C ⊗ M) z = rhs``, or return False if they are too far off.
+
+        Each unknown takes its part in proportion to its tolerance, or to its change in the step if
+        that is less. So nothing is put into one that rests, where the least seed might grow.
         """
-        if self._wait and not self._has_excess(y, z):
-            self._wait -= 1
+        space, mass, totals = self._system.space, self._system.mass, self._totals
+        if not len(totals):
             return True
-        self._wait = self._gap = min(2 * self._gap + 1, self._longest_gap)
-        # Most problems conserve nothing, and one stage shows that.
-        if not (self._held.any() or self._cancelled(*self._sums(rhs[-1])).any()):
-            return True
-        # Unequal weights, so that the sums of two stages do not cancel.
-        sums, magnitudes = self._sums(np.arange(1, len(rhs) + 1) ** -0.5 @ rhs)
-        # At rest nothing cancels visibly, since `fun` is all rounding.
-        held = self._cancelled(sums, magnitudes) | self._held
+        sizes = norm.sizes()
+        directions = totals * np.clip(np.abs(z[-1]), EPS * sizes, sizes)
+        if not mass.is_identity:
+            directions *= mass.diagonal != 0
+        weighted = directions * norm.weights
+        products = [rows @ totals.T for rows in (mass.apply(directions), mass.apply(z), rhs)]
+        sums = space.sum(np.vstack([weighted @ weighted.T / space.unknowns, *products]))
+        gram, effects, changes, sums = np.split(sums, np.cumsum([len(totals)] * 2 + [len(z)]))
+        asked = np.linalg.solve(coupling.matrix, sums)  # the changes that the equations ask for
+        most = _SHARE_OF_ALLOWANCE * self._allowance
+        # A flux may have begun, so each total is judged afresh.
+        held = np.abs(asked).max(axis=0) * np.sqrt(gram.diagonal()) < most * abs(effects.diagonal())
         if not held.any():
             return True
-        sizes, (response, terms) = norm.sizes(), self._sums(jac @ (self._signs * y))
-        # Two halves of a symmetric solution cancel too, but not those of a random one.
-        self._is_possible &= ~(held & self._is_mixed & (response > _CANCELLED * terms))
-        tolerances = self._sums(self._mass.diagonal * sizes)[1]
-        rounding = _ROUNDINGS * EPS * (terms + magnitudes)
-        held &= (sums <= rounding) & (h * sums < _NEGLIGIBLE * tolerances) & self._is_possible
-        held &= (magnitudes > rounding) | self._held
-        if not np.array_equal(held, self._held):
-            self._held, parts = held, self._parts
-            chosen = _independent(self._members[held])
-            self._indicators = np.repeat(chosen[:, :parts], len(y) // parts, axis=1)
-            self._indicators += np.tile(chosen[:, parts:], len(y) // parts)
-            if self._weights is not None:
-                self._indicators *= self._weights
-        return not held.any() or self._project(z, sizes, norm)
-
-    def _cancelled(self, sums: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
-        return (sums < _CANCELLED * magnitudes) & self._is_possible
-
-    def _has_excess(self, y: np.ndarray, z: np.ndarray) -> bool:
-        """Whether the last stage changes a total that is held by more than its rounding."""
-        indicators, mass, space = self._indicators, self._mass, self._space
-        if not len(indicators):
+        gram, effects = gram[held][:, held], effects[held][:, held]
+        scale = np.abs(effects.diagonal()) ** -0.5  # their units may differ widely
+        inverse = scale[:, None] * np.linalg.pinv(scale[:, None] * effects * scale) * scale
+        amounts, dropped = changes[:, held] @ inverse, asked[:, held] @ inverse
+        correction, loss = (np.sqrt(np.sum(a @ gram * a, axis=1).max()) for a in (amounts, dropped))
+        if not loss < most:
+            return True
+        if not correction <= _LARGEST_CORRECTION:
             return False
-        excess = np.abs(space.sum(indicators.dot(mass.apply(z[-1]))))
-        return bool((excess > EPS * space.sum(np.abs(indicators).dot(np.abs(mass.apply(y))))).any())
-
-    def _sums(self, v: np.ndarray) -> np.ndarray:
-        """For each candidate, the magnitude of the sum of `v`, and the sum of its magnitudes."""
-        if self._weights is not None:
-            v = v * self._weights
-        parts, ones = self._parts, self._ones
-        # NumPy is slow at adding up short rows, and BLAS is not.
-        signed, unsigned = (
-            np.concatenate([u.reshape(parts, -1).dot(ones), ones.dot(u.reshape(-1, parts))])
-            for u in (v, np.abs(v))
-        )
-        sums = np.array([self._members.dot(signed), self._memberships.dot(unsigned)])
-        return np.abs(self._space.sum(sums))
-
-    def _project(self, z: np.ndarray, sizes: np.ndarray, norm: Norm) -> bool:
-        space, mass, indicators = self._space, self._mass, self._indicators
-        # An unknown that rests must stay so: ahead of a front, the least seed may grow.
-        shares = np.clip(np.abs(z[-1]), EPS * sizes, sizes)
-        directions = np.sign(indicators) * np.where(mass.diagonal != 0, shares, 0.0)
-        effects = space.sum(indicators @ mass.apply(directions).T)
-        excess = space.sum(indicators @ mass.apply(z).T)
-        # The totals may depend on each other, and their units may differ widely.
-        scale = np.sqrt(np.abs(np.diag(effects)))[:, None]
-        if scale.all() and np.isfinite(scale).all():
-            amounts = np.linalg.lstsq(effects / scale / scale.T, excess / scale, rcond=1e-12)[0]
-            change = (amounts / scale).T @ directions
-            if not norm(change) <= _LARGEST_CHANGE:
-                return False
-            z -= change
+        self._allowance -= loss
+        z -= amounts @ directions[held]
         return True
 
+    def _cancelling(self, f: np.ndarray, share: float) -> np.ndarray:
+        """For each weighting and candidate, whether its rows cancel to that `share`."""
+        count, marks = self._candidates.shape[1], []
+        for weights in self._row_weights:
+            rows = weights * f
+            parts = [np.bincount(self._fields, v, count) for v in (rows, np.abs(rows))]
+            sums, magnitudes = self._system.space.sum(np.array(parts))
+            marks.append(abs(self._candidates @ sums) < share * abs(self._candidates) @ magnitudes)
+        return np.array(marks)
 
-@lru_cache(maxsize=8)
-def _candidates(size: int) -> tuple[int, np.ndarray, np.ndarray]:
-    """The totals that may be conserved: of all, of one species, or of several with signs.
 
-    The state is cut into equal runs, and also into as many strides. Returns their number, each
-    candidate's coefficients on the runs and then on the strides, and whether it has both signs.
+@cache
+def _candidates(fields: int) -> np.ndarray:
+    """The signs of the fields in each total that may be conserved, with the simplest first."""
+    if fields > _MOST_COMBINED:
+        return np.vstack([np.eye(fields), np.ones(fields)])
+    signs = [row for row in product((0, 1, -1), repeat=fields) if row > (0,) * fields]
+    return np.array(sorted(signs, key=np.count_nonzero), float)
+
+
+def _simplest(rows: np.ndarray) -> list[np.ndarray]:
+    """Independent rows, none of which has all the fields of an earlier one.
+
+    Beside a conserved field, a far smaller one would pass for a part of its total.
     """
-    counts, parts = [], 1
-    for count in range(2, _MOST_SPECIES + 1):
-        if size % count == 0 and math.lcm(parts, count) <= _MOST_PARTS:
-            counts.append(count)
-            parts = math.lcm(parts, count)
-    members, index = [np.repeat([[1.0, 0.0]], parts, axis=1)], np.arange(parts)
-    for count in counts:
-        signs = np.eye(count)
-        if count <= _MOST_MIXED:
-            combined = [row for row in product((0, 1, -1), repeat=count) if row > (0,) * count]
-            signs = np.array(sorted(combined, key=np.count_nonzero), float)
-        by_run, by_stride = signs[:, index * count // parts], signs[:, index % count]
-        members.append(np.hstack([by_run, 0 * by_run]))
-        if count < size:
-            members.append(np.hstack([0 * by_stride, by_stride]))
-    table = np.vstack(members)
-    return parts, table, table.min(axis=1) < 0
-
-
-def _independent(rows: np.ndarray) -> np.ndarray:
-    """The first rows that are no combination of those before them."""
-    chosen: list[int] = []
-    rest = rows  # less their parts along the chosen ones; the entries begin as whole numbers
-    while len(chosen) < _MOST_TOTALS and (left := np.abs(rest).max(axis=1) > 1e-9).any():
-        chosen.append(int(left.argmax()))
-        pivot = rest[chosen[-1]]
-        rest = rest - np.outer(rest @ pivot / (pivot @ pivot), pivot)
-    return rows[chosen]
+    chosen: list[np.ndarray] = []
+    for row in rows:
+        contains = any(row[other != 0].all() for other in chosen)
+        if not contains and np.linalg.matrix_rank([*chosen, row]) > len(chosen):
+            chosen.append(row)
+    return chosen[:_MOST_TOTALS]

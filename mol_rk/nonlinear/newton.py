@@ -9,18 +9,26 @@ from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.stats import Stats
 
-# A remembered rate is raised to this power at each solve, as in RADAU5. Nearer to 1, more solves
-# end after one correction, and a rate that has worsened is noticed later.
-_FADING = 0.9
-_NOISE = 0.1  # of the tolerance; a smaller correction that does not contract is rounding
-_DIVERGING = 0.99  # the rate from which the iteration is given up, as in RADAU5
+# A correction below this share of the tolerance that does not contract is rounding.
+_NOISE = 0.1
+# The iteration is given up from this rate, as in RADAU5.
+_DIVERGING = 0.99
+# From this rate an iteration is slow. It then calls for a new Jacobian, or has met the noise.
+_SLOW_RATE = 0.4
 
-# With fixed steps, corrections are measured relative to the stages. Below the first size, a lack
-# of gain is put down to the noise of `fun` after a few iterations, and below the second at once.
-_NEAR_NOISE, _AT_NOISE, _IDLE_NEAR_NOISE = 1e-8, 1e-13, 3
-_GAIN = 0.9  # a correction that is not smaller than this share of the least so far is idle
-_SLOW_RATE, _SLOW_ITERATIONS = 0.4, 2  # more iterations at this rate call for a new Jacobian
-_MOST_ITERATIONS, _MOST_IDLE = 200, 12  # no step can be shortened, so patience is all there is
+# With fixed steps no step can be shortened, so patience is all there is. Corrections are measured
+# relative to the stages, and one is idle unless it is below this share of the least so far.
+_GAIN = 0.9
+# Below this size, so many idle corrections are put down to the noise of `fun`.
+_NEAR_NOISE = 1e-8
+_IDLE_NEAR_NOISE = 3
+# Below this size, one idle correction is.
+_AT_NOISE = 1e-13
+# After more slow iterations than this, the Jacobian is renewed.
+_SLOW_ITERATIONS = 2
+# The iteration fails after so many corrections, or so many idle ones in a row.
+_MOST_ITERATIONS = 200
+_MOST_IDLE = 12
 
 
 class NewtonReport(NamedTuple):
@@ -35,7 +43,7 @@ class NewtonReport(NamedTuple):
 
 
 class Newton:
-    """Repeats a correction, and remembers from one solve to the next how fast that converged.
+    """Repeats a correction until it has converged.
 
     Each method takes a function `correct` that applies one correction and returns its norm.
     """
@@ -43,11 +51,6 @@ class Newton:
     def __init__(self, stats: Stats) -> None:
         self._stats = stats
         self.iterations, self.rate, self.error_left = 0, 1.0, 0.0
-        self._trusted_rate = 1.0  # what a first correction may be assumed to have gained
-        self._trusted_size = math.inf  # of the first correction, when that was measured
-
-    def forget(self) -> None:
-        self._trusted_rate = 1.0
 
     def once(self, correct: Callable[[], float]) -> None:
         """Solve equations that are linear, with their exact matrix."""
@@ -66,20 +69,17 @@ class Newton:
     ) -> None:
         """Iterate until the error left, ``size · rate / (1 − rate)``, is below `tolerance`.
 
+        The rate is measured in each solve, since an earlier one says nothing of a kink in this.
         An inexact solve may be lucky once, so no rate below `least_rate` is relied on.
         `correct` must use `anderson` while that is active, and `aitken` otherwise. Corrections
         below `noise` that do not contract are put down to rounding.
         """
         self.iterations = 0
         size = self._correct(correct)
-        rate = self._trusted_rate = max(self._trusted_rate, EPS) ** _FADING
-        # A larger correction meets more of the nonlinearity.
-        rate = max(least_rate, rate * max(1.0, size / self._trusted_size))
-        if size == 0 or size * rate <= tolerance * (1 - rate):
-            self.error_left = size * rate
+        if size == 0:
+            self.error_left = 0.0
             return
-        self.forget()
-        ratio, self._trusted_size, usual, sizes = 0.0, size, self.rate, [size]
+        ratio, usual, sizes = 0.0, self.rate, [size]
         while True:
             sizes.append(size := self._correct(correct))
             slowdown, share = aitken.slowdown, aitken.share_left(size)
@@ -92,7 +92,6 @@ class Newton:
                 rate = max(rate, min(usual, math.sqrt(ratio)))
             self.error_left = size * min(rate, 1.0) * share
             if self.error_left <= tolerance * (1 - rate):
-                self._trusted_rate = rate
                 return
             if size <= _NOISE * tolerance or (size <= noise and ratio > _SLOW_RATE):
                 self.rate = min(self.rate, previous_ratio)

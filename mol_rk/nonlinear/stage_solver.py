@@ -9,12 +9,11 @@ import numpy as np
 
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.nonlinear.acceleration import Aitken, Anderson
-from mol_rk.nonlinear.conservation import conserved_totals
+from mol_rk.nonlinear.conservation import ConservedTotals
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.nonlinear.jacobian import scaling
-from mol_rk.nonlinear.jacobian.check import JacobianCheck
+from mol_rk.nonlinear.jacobian.check import JacobianCheck, Point, Secant
 from mol_rk.nonlinear.jacobian.repair import JacobianRepair
-from mol_rk.nonlinear.jacobian.secant import Secant
 from mol_rk.nonlinear.mass.residual import (
     checked_residual,
     has_moving_constraints,
@@ -23,7 +22,7 @@ from mol_rk.nonlinear.mass.residual import (
 )
 from mol_rk.nonlinear.newton import Newton, NewtonReport
 from mol_rk.nonlinear.tuning import StageTuning, TuningTable
-from mol_rk.problem.calls.probing import EPS
+from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, NotFinite, StepFailure
 from mol_rk.problem.norm import Norm, error_norm
@@ -85,11 +84,12 @@ class StageSolver:
         self._system, self.matrix, self._table = system, matrix, table
         self._adaptive, self._trusts_guess = adaptive, trusts_guess
         self._newton, self._anderson = Newton(system.stats), Anderson()
-        self._check = JacobianCheck(system, matrix.source, adaptive)
+        self._check = JacobianCheck(system, adaptive)
         self._scaling = scaling.JacobianScaling(system)
         # With fixed steps the iteration runs to rounding, and so conserves by itself.
-        self._totals = conserved_totals(system) if adaptive else []
-        self._secant = Secant()
+        # A mass that varies conserves no such total, whatever `fun` adds up to.
+        self._totals = ConservedTotals(system) if adaptive and not system.mass.varies else None
+        self._end_is_checked = False  # by the last solve
         self._scalable = False  # the stages in hand are coupled, and can be diagonalised
         self.is_linear = system.linear and matrix.source.constant
         self._accelerates = adaptive and system.space.global_size >= _ACCELERATED_FROM
@@ -112,6 +112,10 @@ class StageSolver:
     def is_slow(self) -> bool:
         """Whether one of the last few solves has needed Anderson's acceleration."""
         return self._accelerates and self._solves < self._accelerated_until
+
+    def stiffened(self, shift: float) -> np.ndarray | None:
+        """See `JacobianCheck.stiffened`."""
+        return self._check.stiffened(self.matrix.jac, shift)
 
     def report(self) -> NewtonReport:
         newton, fresh = self._newton, self.matrix.reuse.is_current
@@ -155,8 +159,7 @@ class StageSolver:
         """Iterate in place, to `share` times the usual tolerance, or raise `StepFailure`."""
         system, matrix, newton, anderson = self._system, self.matrix, self._newton, self._anderson
         coupling, times, y, z, rhs, known, evaluated, source, ends_step = stages
-        is_plain = known is None and source is None and not system.mass.varies
-        has_secant = ends_step and is_plain and self._adaptive and not self.is_linear
+        secant = Secant(matrix.passes) if self._adaptive and not self.is_linear else None
         aitken = Aitken() if self._adaptive else None
         self._stages = stages
         # What an incomplete Jacobian lacks is of low rank, which is Anderson's best case.
@@ -167,7 +170,8 @@ class StageSolver:
             nonlocal norm
             if newton.iterations > 1 or not evaluated:
                 system.function.stages(times, y, z, rhs)
-            self._secant.begin(z[-1], rhs[-1] if has_secant else None)
+            if secant is not None:
+                secant.note(z, rhs)
             if source is not None:
                 np.add(rhs, source, out=rhs)
             if system.mass.varies:
@@ -218,10 +222,13 @@ class StageSolver:
         finally:
             if anderson.needed:
                 self._accelerated_until = self._solves + _ACCELERATED_SOLVES
-        for totals in self._totals:
-            is_held = totals.enforce(y, z, rhs, 1 / abs(coupling.shifts[0]), matrix.jac, norm)
-            # After one iteration `rhs` is that of the guess, and proves nothing of the solution.
-            if not is_held and newton.iterations > 1:
+        gap = None if secant is None else secant.gap(matrix.jac)
+        self._end_is_checked = ends_step and gap is not None
+        if gap is not None:
+            self._check_worst_stage(stages, gap, norm)
+        if self._totals is not None:
+            self._totals.find(matrix.structure.fields, times[-1], y, rhs[-1])
+            if not self._totals.enforce(coupling, z, rhs, norm):
                 self._accelerated_until = self._solves + _ACCELERATED_SOLVES
                 raise StepFailure("Newton's iteration has stopped short of a conserved total")
 
@@ -233,30 +240,59 @@ class StageSolver:
         norm: Norm,
     ) -> None:
         """Check the Jacobian at the `end` of a step, ``t, y, f(t, y)``. `slope` gives ``h y'``."""
-        system, (t, _, f), mass = self._system, end, self._system.mass
-
-        def residual() -> np.ndarray:
-            if mass.varies:
-                return checked_residual(system, end, slope(), h, norm, self._adaptive)
-            return f - mass.apply(slope()) / h
-
-        stalled = self._secant.stalled_residual(self.matrix.jac, f, self.matrix.passes)
-        hidden = residual() if stalled is None else stalled
+        system, (t, y, f), mass = self._system, end, self._system.mass
+        if mass.varies:
+            residual = checked_residual(system, end, slope(), h, norm, self._adaptive)
+        if not self._end_is_checked:
+            if not mass.varies:
+                residual = f - mass.apply(slope()) / h
+            if self._check.is_due(h * norm(self._rates(residual))):
+                require_finite(system, t, f)
+                self._check.check(self.matrix.jac, Point(*end, residual), h, self._steps, norm)
         watches = self._scalable and self.tuning.scales_jacobian
-        watches = watches and self._scaling.wants_check(self.report().nonlinear_rate)
-        # A residual that is small even unfiltered hides nothing.
-        rates = hidden if mass.is_identity else np.where(hidden == 0, 0.0, hidden / mass.diagonal)
-        if watches or self._check.is_due(h * norm(rates)):
-            require_finite(system, t, f)
-            whole = hidden if stalled is None else residual()
-            changes = self._check.check(self.matrix.jac, end, whole, h, self._steps, norm)
-            if watches:
-                self._scaling.observe(*changes, norm)
+        if watches and self._scaling.wants_check(self.report().nonlinear_rate):
+            v = self._check.direction(y)
+            measured = probe(system.function.consume, t, y + v) - f
+            self._scaling.observe(self.matrix.jac @ v, measured, norm)
+
+    def _check_worst_stage(self, stages: Stages, gap: np.ndarray, norm: Norm) -> None:
+        """Check the Jacobian if the `gap` that it has left in the residual could hide an error."""
+        system, z, mass = self._system, stages.z, self._system.mass
+        h, rates, k = len(z) / abs(stages.coupling.shifts[0]), self._rates(gap), 0
+        if not self._check.is_due(h * norm(rates)):
+            return
+        if len(z) > 1:
+            weights = np.nan_to_num(self._rates(rates), posinf=0.0, neginf=0.0) * norm.weights**2
+            overlaps = stages.rhs @ weights
+            if not mass.varies:
+                overlaps -= stages.coupling.matrix @ (mass.apply(z) @ weights)
+            k = int(np.argmax(system.space.sum(overlaps)))
+        self._check.check(self.matrix.jac, self._point(stages, k), h, self._steps, norm)
+
+    def _point(self, stages: Stages, k: int) -> Point:
+        """Stage `k`, with its true residual."""
+        system, (coupling, times, y, z, _, known, _, source, _) = self._system, stages
+        mass = system.mass
+        t, state, slope = times[k], y + z[k], coupling.matrix[k] @ z
+        f = system.function(t, state)
+        require_finite(system, t, f)
+        residual = f if source is None else f + np.broadcast_to(source, z.shape)[k]
+        if known is not None and mass.varies:
+            slope -= np.broadcast_to(known, z.shape)[k]
+        elif known is not None:
+            residual = residual + np.broadcast_to(known, z.shape)[k]
+        return Point(t, state, f, residual - mass.product(t, state, slope))
+
+    def _rates(self, residual: np.ndarray) -> np.ndarray:
+        """The most that a `residual` can move each component in a unit of time."""
+        mass = self._system.mass
+        return residual if mass.is_identity else np.where(residual, residual / mass.diagonal, 0.0)
 
     def accept(self, rate: float, norm: Norm) -> None:
         """Learn from an accepted step, whose iteration contracted by `rate`."""
         matrix = self.matrix
         self._steps += 1
+        self._check.accepted = matrix.jac
         if fresh := matrix.reuse.is_current:
             matrix.solver.observe(rate, norm)
         price = matrix.source.calls / (len(self._stages.z) if self._stages else 1)
@@ -269,7 +305,6 @@ class StageSolver:
     def fail(self, cause: StepFailure, t: float, y: np.ndarray, norm: Norm) -> bool:
         """Learn from a failed step from `t` and `y`. Returns whether to try the same size again."""
         matrix = self.matrix
-        self._newton.forget()
         if not self._adaptive:
             matrix.source.mend(t, y)
             matrix.reuse.expire()
@@ -281,10 +316,6 @@ class StageSolver:
             stale = self._repair.after_struggle(t, y, self._stages.z[-1], norm)
         matrix.reuse.after_failure(self._mid_step)
         return stale or matrix.solver.observe(1.0, norm)
-
-    def forget_rate(self) -> None:
-        """Measure the contraction anew, since the next step is unlike the last."""
-        self._newton.forget()
 
     @property
     def _mid_step(self) -> bool:

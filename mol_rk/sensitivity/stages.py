@@ -145,7 +145,6 @@ class LinearStages:
             norm = norm_for(z)
             return norm(np.subtract(z, before, out=before))
 
-        newton.forget()
         newton.to_tolerance(
             correct,
             max(tolerance, _ROUNDINGS * EPS / space.least_rtol),

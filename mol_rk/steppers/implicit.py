@@ -18,7 +18,6 @@ from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper, Step
 from mol_rk.steppers.boundary_correction import BoundaryCorrection
 from mol_rk.steppers.interpolant import Sample, Step
 
-_SIMILAR_STEP = 1.3  # a step that grows more measures Newton's rate anew, for one more iteration
 # In a step of this share of the span, unknowns of index 2 count in full. RADAU5 has the unit of
 # time in its place. A smaller share holds them tighter, and takes more steps. In longer steps
 # they count up to so many times, since the estimate understates them where the constraints move.
@@ -45,7 +44,6 @@ class ImplicitStepper(Stepper):
         self._source, self._choice = context.linear_algebra()
         self._trusts_guess, self._started = trusts_guess, False
         self._index_two: np.ndarray | None = None
-        self._last_size = math.inf  # of an accepted step
 
     def start(self, t: float, y: np.ndarray, t_stop: float) -> State:
         system = self.system
@@ -71,7 +69,6 @@ class ImplicitStepper(Stepper):
         elif self.mass_solver.singular:
             y = make_consistent(system, self.matrix, t, y, t_stop - t)
         self.costs = self.matrix.solver.costs
-        self.stages.forget_rate()
         self._forget(t)
         if self.correction is not None:
             self.correction.forget()
@@ -79,18 +76,12 @@ class ImplicitStepper(Stepper):
 
     def attempt(self, state: State, request: Request) -> Attempt | Failure:
         self.matrix.begin_step(state.t)
-        if self.adaptive and request.h > _SIMILAR_STEP * self._last_size:
-            self.stages.forget_rate()
         return super().attempt(state, request)
 
     def accept(self, attempt: Attempt) -> State:
         self.stages.accept(attempt.newton.rate, attempt.norm)
-        # What one inexact solve leaves in a constraint, no later step can make up for.
-        if self.mass_solver.singular and not self.matrix.solver.costs.exact:
-            self.stages.forget_rate()
         if self.correction is not None:
             self.correction.remember(attempt.step.t_start, attempt.step.y_start)
-        self._last_size = attempt.step.t_end - attempt.step.t_start
         return super().accept(attempt)
 
     def diagnose(self, state: State) -> str | None:

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import mol_rk
+from pde_examples.classics import CLASSICS
 from pde_examples.gallery.grid import bump, grid
 
 N = 24
@@ -133,3 +134,32 @@ def test_the_total_is_not_held_by_seeding_what_rests(tol):
     sol = mol_rk.solve_ivp(fun, (0, 20), start, rtol=tol, atol=tol, linear_solver="amg")
     assert sol.success and drift(sol.y.mean(axis=0)) < 1e-12
     assert np.abs(sol.y_last[-len(spared) :]).max() < 1e-9
+
+
+def insulated(u):
+    return len(u) ** 2 * np.diff(u, 2, prepend=u[:1], append=u[-1:])
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("trace", [1e-6, 1e-12])
+def test_a_trace_species_decays_beside_a_conserved_field(trace, shuffled):
+    """Shuffled, the two pass for one field, whose total is conserved to its rounding."""
+    order = np.random.default_rng(0).permutation(400) if shuffled else np.arange(400)
+    back = np.argsort(order)
+
+    def fun(t, y):
+        field, solute = y[back].reshape(2, -1)
+        return np.r_[insulated(field), insulated(solute) - 0.1 * solute][order]
+
+    sizes = np.repeat([300.0, trace], 200)
+    y0 = sizes * np.tile(1 + np.cos(np.pi * (np.arange(200) + 0.5) / 200) / 10, 2)
+    sol = mol_rk.solve_ivp(fun, (0, 2), y0[order], atol=1e-6 * sizes[order])
+    assert sol.success and sol.nfev <= 2000
+    assert sol.y_last[back][200:].mean() / trace == pytest.approx(np.exp(-0.2), rel=3e-3)
+
+
+def test_a_species_in_equilibrium_is_not_taken_for_a_total():
+    p = CLASSICS["rober"]()
+    for tol in 10 ** -np.arange(8, 12.1, 0.25):
+        sol = mol_rk.solve_ivp(p.fun, p.t_span, p.y0, jac=p.jac, rtol=tol, atol=1e-6 * tol)
+        assert sol.success and sol.stats.newton_failures < 10

@@ -87,19 +87,10 @@ def test_noise_far_below_the_tolerance_is_no_divergence():
     assert converge(lambda: 1e-6 * TOLERANCE).iterations <= 3
 
 
-def test_a_quick_rate_is_remembered_but_measured_again_in_time():
-    newton = converge(Geometric(1e-6))
-    counts = [converge(Geometric(1e-6), newton).iterations for _ in range(50)]
-    assert counts[0] == 1 and max(counts) == 2 and np.mean(counts) < 1.5
-
-
-@pytest.mark.parametrize("doubt", ["forgotten", "inexact solves", "larger correction"])
-def test_a_remembered_rate_is_not_trusted_when_in_doubt(doubt):
-    newton = converge(Geometric(1e-4))
-    if doubt == "forgotten":
-        newton.forget()
-    iteration = Geometric(0.3, 30.0 if doubt == "larger correction" else 1.0)
-    converge(iteration, newton, least_rate=0.3 * (doubt == "inexact solves"))
+@pytest.mark.parametrize("least_rate", [0.0, 0.3])
+def test_the_rate_of_an_earlier_solve_is_not_relied_on(least_rate):
+    iteration = Geometric(0.3)
+    converge(iteration, converge(Geometric(1e-6)), least_rate=least_rate)
     assert iteration.error <= TOLERANCE
 
 

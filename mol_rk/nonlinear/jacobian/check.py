@@ -1,10 +1,15 @@
-"""Checks the Jacobian in use against ``fun``, along two directions."""
+"""Finds the rows in which the Jacobian in use overstates the stiffness.
 
-from typing import NamedTuple
+It may be wrong, or a stiff term may have been switched off. Newton's corrections and the error
+estimate are both divided by ``σ M − J``, so both are then tiny although the residual is not. A
+component stops moving, and nothing else shows it.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mol_rk.jacobian.sources import JacobianSource
+from mol_rk.linalg.passes import Passes
 from mol_rk.problem.calls.probing import probe
 from mol_rk.problem.diagnostics import largest_component
 from mol_rk.problem.failures import StepFailure
@@ -12,141 +17,160 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 
-_INCREMENT = 1e-6  # of each component; it trades the rounding of `fun` against its curvature
-_SIGN_PATTERNS, _SIGN_STRIDE = 64, 5  # the signs move on, since any one pattern misses some rows
-_ATOL_RANGE = 1e6  # an `atol` that is so much above the least is no size to move a component by
-# Three bounds, under error control and with fixed steps. First, the factor of overstatement from
-# which Newton's iteration may not notice. Second, the norm of what an early step may hide. Third,
-# the norm of what steps may hide between two checks, which trades calls of `fun` for promptness.
-_ADAPTIVE, _FIXED = (10.0, 0.03, 1.0), (100.0, 1e-12, 1e-12)
-_EARLY_STEPS = 10  # hidden errors add up, so after so many steps each may hide half as much
-# A new Jacobian that is within this factor of the measured change shows that the old one was
-# right and has moved, unless it has moved by more than the second factor.
-_AGREES, _MOST_MOVEMENT = 2.0, 1e3
-# After more failed checks in a row than this, so many steps are held to a bound so much stricter.
-# Otherwise the step would settle at the size at which Newton's iteration is slowest.
-_FAILURES_IN_A_ROW, _STRICT_STEPS, _STRICTER = 2, 10, 4
-# A row is checked with a move of one sign if its rate along that is between these shares of its
-# rate along random signs. Less may be the error of its differences, and more shows there too.
-_LEAST_ROW_SUM, _MOST_ROW_SUM = 1e-4, 0.95
+# The relative move of each component is `rtol`, within these bounds. A longer move steps over a
+# kink that is nearer, and a shorter one is lost in the rounding of `fun`.
+_LONGEST_MOVE = 1e-6
+_SHORTEST_MOVE = 1e-9
+# An `atol` that is so much above the least is no size to move a component by.
+_ATOL_RANGE = 1e6
+# A row is checked along a move of one sign if its rate along that is at least this share of its
+# diagonal. Less may be the error of its differences.
+_LEAST_ROW_SUM = 1e-4
+# Hidden errors add up, so after so many steps each may hide half as much.
+_EARLY_STEPS = 10
+# Each failed check makes the checks so many times as frequent.
+_MORE_OFTEN = 4
 
 
-class _Step(NamedTuple):
-    """The end of a step of size `h`, and the norm of the error that the step may hide."""
+class _Bounds(NamedTuple):
+    """Lower bounds fail more steps and call `fun` more often, and let less error hide."""
 
-    jac: Matrix
-    t: float
-    y: np.ndarray
-    f: np.ndarray
-    residual: np.ndarray
-    h: float
-    norm: Norm
-    harmless: float
+    overstatement: float  # the factor from which Newton's iteration may not notice
+    per_step: float  # the norm of what an early step may hide
+    between_checks: float  # the norm of what steps may hide between two checks
+
+
+_ADAPTIVE = _Bounds(overstatement=10.0, per_step=0.03, between_checks=1.0)
+_FIXED = _Bounds(overstatement=100.0, per_step=1e-12, between_checks=1e-12)
 
 
 class OverstatedStiffness(StepFailure):
     names_component = True
 
 
-class JacobianCheck:
-    """Finds the mismatch that Newton's own contraction does not show.
+class Secant:
+    """What Newton's last two iterates show of the Jacobian, without a further call of ``fun``.
 
-    Where ``J`` overstates the stiffness, because it is wrong or because a stiff term has been
-    switched off, corrections and the filtered error are tiny although the residual is not, and
-    a component stops moving.
+    It takes the mean over the stages, since a stiff term may be off in only some of them.
     """
 
-    def __init__(self, system: System, source: JacobianSource, adaptive: bool) -> None:
-        self._system, self._source, self._adaptive = system, source, adaptive
-        self._overstated, self._harmless, self._allowance = _ADAPTIVE if adaptive else _FIXED
-        space = system.space
-        # Random signs, but never three alike in a row, which a Laplacian would not feel.
-        uniform = np.random.default_rng(0).random((space.size + _SIGN_PATTERNS) // 2 + 1)
-        self._increments = np.outer(np.copysign(_INCREMENT, uniform - 0.5), [1, -1]).ravel()
-        self._offset = 0
+    def __init__(self, passes: Passes) -> None:
+        self._passes = passes
+        self._iterates: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def note(self, z: np.ndarray, f: np.ndarray) -> None:
+        """Take in the stages `z`, at which `fun` is `f`."""
+        mean, combine = np.full(len(z), 1 / len(z)), self._passes.combine
+        self._iterates = [*self._iterates[-1:], (combine(mean, z), combine(mean, f))]
+
+    def gap(self, jac: Matrix) -> np.ndarray | None:
+        """``Δf − J Δz``, or None if there was only one iterate.
+
+        It is the residual that ``J`` has failed to remove. What an inexact solve leaves is no part
+        of it.
+        """
+        if len(self._iterates) < 2:
+            return None
+        (back, f_before), (z, change) = self._iterates
+        back -= z
+        change -= f_before
+        return self._passes.product(jac, back, change, z)
+
+
+class Point(NamedTuple):
+    """A state in a step, `fun` there, and the residual ``f − M y'``."""
+
+    t: float
+    y: np.ndarray
+    f: np.ndarray
+    residual: np.ndarray
+
+
+class JacobianCheck:
+    """Moves each component the way that its residual pushes it, and asks `fun` whether it resists.
+
+    On a kink, only the slope on that side can hold the component.
+    """
+
+    def __init__(self, system: System, adaptive: bool) -> None:
+        self._system, self._adaptive, space = system, adaptive, system.space
+        self._bounds = _ADAPTIVE if adaptive else _FIXED
+        self._between_checks, self._unchecked = self._bounds.between_checks, 0.0
+        self.accepted: Any = None  # the Jacobian of the last step
+        self._move = min(_LONGEST_MOVE, max(_SHORTEST_MOVE, space.least_rtol))
+        # Neighbours move by different amounts, so that diffusion feels the move.
+        self._shares = np.random.default_rng(0).uniform(0.1, 0.4, space.size)
+        self._shares[::2] += 0.6
         atol = np.nan_to_num(space.atol, posinf=0.0)
         least = -space.max(-np.min(atol, where=atol > 0, initial=np.inf))
-        self._floor = np.minimum(atol, _ATOL_RANGE * least)
-        self._unchecked = 0.0
-        self._failures = self._strict_steps = 0
+        self._floor = np.minimum(atol, _ATOL_RANGE * least) * (_LONGEST_MOVE / self._move)
+
+    def stiffened(self, jac: Matrix, shift: float) -> np.ndarray | None:
+        """``1 / |σ M − J|`` on the diagonal of the last step's ``J``, or None if `jac` is as soft.
+
+        It is zero but in the rows in which a stiff term has switched on since. There, `jac`
+        overstates the stiffness at the start of the step.
+        """
+        if jac is self.accepted or not hasattr(self.accepted, "diagonal"):
+            return None
+        before = shift * np.abs(self._system.mass.diagonal) + np.abs(self.accepted.diagonal())
+        rows = (np.abs(jac.diagonal()) > self._bounds.overstatement * before) & (before > 0)
+        return np.where(rows, 1 / before, 0.0) if self._system.space.any(rows.any()) else None
 
     def is_due(self, unfiltered: float) -> bool:
         """Whether to check, given the most that this step can hide."""
         self._unchecked += unfiltered
-        return not self._unchecked <= self._allowance
+        return not self._unchecked <= self._between_checks
 
     def direction(self, y: np.ndarray) -> np.ndarray:
-        """A small move of random signs that takes no component across zero."""
-        increments = self._increments[self._offset : self._offset + len(y)]
-        return increments * y + np.copysign(self._floor * (increments + 1.1 * _INCREMENT), y)
+        """A small move that diffusion feels, and that takes each component away from zero."""
+        return np.copysign(self._shares * self._lengths(y), y)
 
-    def check(
-        self,
-        jac: Matrix,
-        point: tuple[float, np.ndarray, np.ndarray],
-        residual: np.ndarray,
-        h: float,
-        steps: int,
-        norm: Norm,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fail a step whose `residual` ``J`` has hidden. `point` is its end: ``t, y, f(t, y)``.
+    def check(self, jac: Matrix, point: Point, h: float, steps: int, norm: Norm) -> None:
+        """Fail a step of size `h`, after so many `steps`, if ``J`` has hidden its residual."""
+        masses = np.abs(self._system.mass.diagonal) / h
+        harmless = self._bounds.per_step / (1 + steps / _EARLY_STEPS)
+        lengths, pushes = self._lengths(point.y), np.sign(point.residual)
 
-        Returns the changes in `fun` that the Jacobian claims and that were measured.
-        """
-        step = _Step(jac, *point, residual, h, norm, self._harmless / (1 + steps / _EARLY_STEPS))
-        v = self.direction(step.y)
-        claimed = jac @ v
-        measured = self._compare(step, v, claimed, np.abs(self._system.mass.diagonal * v) / h)
-        if self._adaptive:
-            self._compare_in_one_sign(step, v, claimed)
-        self._strict_steps, self._failures, self._unchecked = max(0, self._strict_steps - 1), 0, 0.0
-        if not self._strict_steps:
-            self._offset = (self._offset + _SIGN_STRIDE) % _SIGN_PATTERNS
-        return claimed, measured
+        def compare(rows: np.ndarray, v: np.ndarray) -> None:
+            hidden = self._hidden(jac, point, rows, v, masses)
+            if hidden is not None and norm(hidden) > harmless:
+                self._between_checks /= _MORE_OFTEN
+                index = largest_component(self._system, hidden, norm)
+                raise OverstatedStiffness(
+                    f"the Jacobian overstates the stiffness of component {index}"
+                )
 
-    def _compare_in_one_sign(self, step: _Step, rough: np.ndarray, product: np.ndarray) -> None:
-        """Move all unknowns alike, which diffusion does not feel, so that it hides no reaction.
+        compare(pushes != 0, np.copysign(self._shares * lengths, point.residual))
+        if self._adaptive and hasattr(jac, "diagonal"):
+            # Diffusion on a fine mesh outweighs a reaction or a penalty, but does not feel a move
+            # of all unknowns alike.
+            rates = np.abs(jac @ lengths) / lengths
+            local = (rates > self._bounds.overstatement * masses) & (masses > 0)
+            local &= rates > _LEAST_ROW_SUM * np.abs(jac.diagonal())
+            for sign in 1, -1:
+                rows = local & (pushes == sign)
+                if norm(np.where(rows, point.residual / masses, 0.0)) > harmless:
+                    compare(rows, sign * lengths)
+        self._unchecked = 0.0
 
-        `product` is ``J`` times the move `rough` of random signs. Most steps need no call of `fun`.
-        """
-        v = _INCREMENT * (step.y + np.copysign(self._floor, step.y))
-        rates, masses = np.abs(step.jac @ v / v), np.abs(self._system.mass.diagonal) / step.h
-        rows = np.flatnonzero(rates > self._overstated * masses)
-        share = rates[rows] / np.abs(product[rows] / rough[rows])
-        rows = rows[(share > _LEAST_ROW_SUM) & (share < _MOST_ROW_SUM) & (masses[rows] > 0)]
-        hidden = step.residual[rows] / masses[rows] * step.norm.weights[rows]
-        if step.norm.from_squares(float(hidden @ hidden)) > step.harmless:
-            claimed = np.zeros_like(v)
-            claimed[rows] = rates[rows] * v[rows]
-            self._compare(step, v, claimed, masses * np.abs(v))
+    def _lengths(self, y: np.ndarray) -> np.ndarray:
+        return self._move * (np.abs(y) + self._floor)
 
-    def _compare(
-        self, step: _Step, v: np.ndarray, claimed: np.ndarray, mass_term: np.ndarray
-    ) -> np.ndarray:
-        """Return the change in `fun` along `v`, or raise if the `claimed` one is far larger."""
-        system, (jac, t, y, f, residual, _, norm, harmless) = self._system, step
-        measured = probe(system.function.consume, t, y + v) - f
-        bound = self._overstated / (_STRICTER if self._strict_steps else 1)
-        suspect = np.abs(claimed) > bound * (np.abs(measured) + mass_term)
-        if not system.space.any(bool(np.count_nonzero(suspect))):
-            return measured
-        # The terms of a row may have cancelled by chance. They do not when the others rest.
-        own = np.where(suspect, v, 0.0)
-        response = np.abs(probe(system.function.consume, t, y + own) - f) + mass_term
-        asserted = np.abs(jac @ own)
-        suspect &= asserted > bound * response
+    def _hidden(
+        self, jac: Matrix, point: Point, rows: np.ndarray, v: np.ndarray, masses: np.ndarray
+    ) -> np.ndarray | None:
+        """The errors that those of the `rows` may hide which resist `v` far less than claimed."""
+        system, (t, y, f, residual) = self._system, point
+        v = np.where((y >= 0) & (y + v < 0), -v, v)  # `fun` may end at zero
+        mass_term = masses * np.abs(v)
+        # The terms of a row may cancel by chance, but not again when the other rows rest.
+        for _ in range(2):
+            response = np.abs(probe(system.function.consume, t, y + v) - f) + mass_term
+            rows = rows & (np.abs(jac @ v) > self._bounds.overstatement * response)
+            if not system.space.any(rows.any()):
+                return None
+            v = v * rows
         # A component that has stopped holds its neighbours, so its damping is no bound.
         resistance = np.where(mass_term > 0, mass_term, response)
-        hidden = np.where(suspect & (resistance > 0), residual * v / resistance, 0.0)
-        if norm(hidden) > harmless and not self._source.constant:
-            system.stats.njev += 1
-            moved = np.abs(self._source.approximate(t, y, f) @ own) < _AGREES * response
-            moved &= asserted < _MOST_MOVEMENT * response
-            hidden = np.where(moved & suspect, harmless * residual * v / response, hidden)
-        if norm(hidden) > harmless:
-            self._failures, self._allowance = self._failures + 1, self._allowance / _STRICTER
-            if self._failures > _FAILURES_IN_A_ROW:
-                self._strict_steps = _STRICT_STEPS
-            index = largest_component(system, hidden, norm)
-            raise OverstatedStiffness(f"the Jacobian overstates the stiffness of component {index}")
-        return measured
+        return np.where(rows & (resistance > 0), residual * v / resistance, 0.0)

@@ -193,6 +193,8 @@ class FirkStepper(ImplicitStepper):
             filtered[1] = self.filtered(slot, start, norm)
         if is_complex:
             filtered = np.abs(filtered)
+        if (soft := self.stages.stiffened(abs(coupling.shifts[-1]))) is not None:
+            filtered[1] = np.maximum(np.abs(filtered[1]), soft * np.abs(defects[1]))
         if self._index_two is not None:
             # At the start, these show the error that the last step left, which no later one feels.
             filtered[1, self._index_two] = 0
