@@ -45,6 +45,14 @@ def shortest_step(t: float) -> float:
     return max(_SPACINGS * math.ulp(t), 1e-290)
 
 
+def standard_factor(attempt: Attempt | Failure) -> float:
+    """The factor on the step size that this attempt alone suggests."""
+    if isinstance(attempt, Failure):
+        return _AFTER_FAILURE
+    factor = _SAFETY * max(attempt.error, _LEAST_ERROR) ** (-1 / (attempt.error_order + 1))
+    return min(_MOST_GROWTH, max(_MOST_SHRINKAGE, factor))
+
+
 class Controller:
     """The only place that sets the size of a step under error control."""
 
@@ -140,9 +148,8 @@ class Controller:
         return min(growth, max(1.0, affordable)) if self._tuning.saves_iterations else growth
 
     def _after_rejection(self, attempt: Attempt) -> float:
-        shrinkage = _SAFETY * attempt.error ** (-1 / (attempt.error_order + 1))
         most, self._rejected = _AFTER_FAILURE if self._rejected else _SAFETY, True
-        return min(most, max(_MOST_SHRINKAGE, shrinkage))
+        return min(most, standard_factor(attempt))
 
     def _after_failure(self, h: float, failure: Failure) -> float:
         if failure.may_retry and not self._retried and failure.max_growth >= 1:

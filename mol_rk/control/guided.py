@@ -4,26 +4,31 @@ import math
 
 import numpy as np
 
-from mol_rk.control.controller import shortest_step
+from mol_rk.control.controller import shortest_step, standard_factor
+from mol_rk.control.growth import hidden_growth_rate
 from mol_rk.control.projection import projection_for
 from mol_rk.problem.calls.probing import EPS
-from mol_rk.problem.failures import RunFailure
+from mol_rk.problem.failures import RunFailure, StepFailure
 from mol_rk.problem.norm import error_norm, relative_norm
 from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper
+from mol_rk.steppers.implicit import ImplicitStepper
 from mol_rk.steppers.interpolant import Step
 
 # Newton's errors are held to this share of those of the other solution. A smaller share costs
 # iterations, and a larger one would hide what the other's iteration has left.
 _NEWTON_SHARE = 0.03
-_ROUNDINGS = 100  # of the state; no tolerance is tightened below this
+# No tolerance is tightened below so many roundings of the state.
+_ROUNDINGS = 100
 # Up to this relative distance between the solutions, the other's steps are taken to suit this one.
 # A smaller distance costs error estimates and Newton's first guess.
 _NEAR = 0.02
-_SAFETY, _LEAST_GROWTH, _MOST_GROWTH, _AFTER_FAILURE = 0.9, 0.1, 8.0, 0.5
 # After so many failures within one step of the other, rounding is taken to bar the tighter
 # iteration. Fewer give it up where shorter steps would have served.
 _FAILURES_WHILE_TIGHT = 8
-_MOST_ATTEMPTS = 5000  # within one step of the other, so that a second solution never runs on
+# The most attempts within one step of the other, so that a second solution never runs on.
+_MOST_ATTEMPTS = 5000
+# A mode may grow by the exponential of this in one step. A longer step understates its growth.
+_MOST_GROWTH = 3.0
 
 
 class GuidedSteps:
@@ -33,7 +38,8 @@ class GuidedSteps:
     size alone, and their error is controlled, since nothing else would show that they are unstable.
 
     Once the two solutions have drawn apart, the error is controlled too. They may then reach a
-    quick change at different times, and the guide's steps would not resolve it.
+    quick change at different times, and the guide's steps would not resolve it. Nor would they
+    resolve a mode that grows from below the tolerance, so that shortens the steps as well.
 
     Steps that end on the guide's are added up by Kahan's compensated summation. So the difference
     also shows the rounding that the guide's state has gathered, as in a total that it conserves.
@@ -73,21 +79,32 @@ class GuidedSteps:
             attempt = stepper.attempt(state, request)
             if self._projection is not None:
                 attempt = self._projection.judge(attempt, stepper.adaptive)
-            if isinstance(attempt, Attempt) and attempt.error <= 1:
-                self._longest = math.inf if trusted else h * max(1.0, _growth(attempt))
+            resolving = self._resolving_step(attempt)
+            if isinstance(attempt, Attempt) and attempt.error <= 1 and h <= resolving:
+                by_error = math.inf if trusted else h * max(1.0, standard_factor(attempt))
+                self._longest = min(by_error, max(h, resolving / 2))
                 if self._shares_ends:
                     self._compensate(attempt.step)
                 return attempt.step, stepper.accept(attempt)
             stepper.reject(attempt, t_end)
             self._failures += isinstance(attempt, Failure)
-            if not isinstance(attempt, Failure):
-                self._longest = h * _growth(attempt)
-            elif not (attempt.may_retry and may_retry):
-                self._longest = _AFTER_FAILURE * h
+            if not isinstance(attempt, Failure) or not (attempt.may_retry and may_retry):
+                self._longest = min(h * standard_factor(attempt), resolving / 2)
             may_retry = False
             if self._longest < shortest_step(state.t):
                 cause = attempt.cause if isinstance(attempt, Failure) else "its error stays large"
                 raise RunFailure(f"{cause}, however short the step")
+
+    def _resolving_step(self, attempt: Attempt | Failure) -> float:
+        """The longest step that follows what grows below the tolerance at the end of `attempt`."""
+        stepper = self._stepper
+        if isinstance(attempt, Failure) or not isinstance(stepper, ImplicitStepper):
+            return math.inf
+        try:
+            rate = stepper.adaptive and hidden_growth_rate(stepper, attempt)
+        except StepFailure:  # of the solve, and a shorter step will do better
+            return (attempt.step.t_end - attempt.step.t_start) / 2
+        return _MOST_GROWTH / rate if rate else math.inf
 
     def _compensate(self, step: Step) -> None:
         """Move the end by less than its rounding, so that `fun` need not be evaluated again."""
@@ -111,8 +128,3 @@ class GuidedSteps:
         count = max(planned, math.ceil((end - t) / self._longest))
         h = (end - t) / count
         return h, end if count == 1 else t + h, self._is_near and count == planned
-
-
-def _growth(attempt: Attempt) -> float:
-    growth = _SAFETY * max(attempt.error, EPS) ** (-1 / (attempt.error_order + 1))
-    return min(_MOST_GROWTH, max(_LEAST_GROWTH, growth))
