@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 from mol_rk.control.controller import Controller, shortest_step
 from mol_rk.control.first_step import first_step
+from mol_rk.control.jumps import JumpCrossing
 from mol_rk.control.projection import projection_for
 from mol_rk.control.rounding import Rest
 from mol_rk.control.signs import SignMonitor
 from mol_rk.control.stall import StallMonitor
+from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import error_norm
 from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper
 from mol_rk.steppers.interpolant import Step
@@ -32,6 +34,7 @@ class AdaptiveSteps:
         self._monitor, self._projection = StallMonitor(stepper), projection_for(stepper)
         self._rest = Rest(stepper)
         self._is_still = False
+        self._jumps = JumpCrossing(stepper)
         self._signs: SignMonitor | None = None
         self.order = self._controller.order  # of the last accepted step
 
@@ -45,6 +48,7 @@ class AdaptiveSteps:
         self._rest.end()
         self._controller.forget(h or 0.0)
         self._monitor.restart()
+        self._jumps.restart()
         self._projection, self._signs = projection_for(self._stepper), None
 
     def advance(self, state: State, t_stop: float) -> tuple[Step, State]:
@@ -60,6 +64,7 @@ class AdaptiveSteps:
             self._h = first_step(self._system, state, t_stop - t, error_order, norm)
         signs = self._signs = self._signs or SignMonitor(self._system, state.y)
         h, failed = max(self._h, _ROOM_TO_SHRINK * shortest_step(t)), False
+        self._jumps.note(min(h, t_stop - t))
         while True:
             t_end = controller.step_end(t, h, t_stop)
             h = t_end - t
@@ -78,6 +83,11 @@ class AdaptiveSteps:
             else:
                 stats.rejected += 1
             stepper.reject(attempt, t_end)
+            if crossed := self._jumps.after_rejection(state, h, decision.h, t_stop, norm):
+                monitor.failed(StepFailure("an algebraic unknown jumps"), state, t_stop)
+                self._h = h
+                controller.forget()
+                return crossed
             h = decision.h
             if h < shortest_step(t):
                 raise monitor.collapse(attempt, state, norm)

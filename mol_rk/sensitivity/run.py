@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mol_rk.control.jumps import Crossing
 from mol_rk.driver.result import Result
 from mol_rk.driver.run import Run
 from mol_rk.driver.stop_times import StopTimes
 from mol_rk.jacobian.sources import JacobianSource
-from mol_rk.nonlinear.mass.index_two import find_index_two
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.sensitivity.amplification import TIGHTEST_RTOL
 from mol_rk.sensitivity.arguments import Arguments
@@ -133,6 +133,11 @@ class _Watch:
         first = self.linearisation is None
         if step.t_end == step.t_start or (not first and step.t_start >= self._arguments.times[-1]):
             return
+        if isinstance(step, Crossing):
+            raise RunFailure(
+                "an algebraic unknown or `mass` jumps here, and derivatives cannot follow that: "
+                "put the time of the jump in `tstops`, or smooth it"
+            )
         try:
             if first:
                 self._observer.start(self._setup(step))
@@ -146,10 +151,7 @@ class _Watch:
     def _setup(self, step: Step) -> Setup:
         arguments, parts, stepper = self._arguments, self._parts, self._parts.stepper
         system, singular = stepper.system, stepper.mass_solver.singular
-        if (
-            singular
-            and find_index_two(system, stepper.matrix, step.t_start, step.y_start) is not None
-        ):
+        if stepper.index_two is not None:
             raise ValueError(
                 "With this `mass` the system has index 2, and derivatives need index 1: "
                 "differentiate the constraints once."

@@ -1,10 +1,13 @@
 """Diagonally implicit methods: one stage after another."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from mol_rk.linalg.coupling import single_shift
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.stage_solver import Stages
+from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm
 from mol_rk.steppers.base import (
     Attempt,
@@ -98,7 +101,7 @@ class DirkStepper(ImplicitStepper):
                 stage = Stages(
                     coupling, times[own], state.y, z[own], self._rhs, known, False, source
                 )
-                self.stages.solve(stage, self.tolerance.share * self._newton_share, norm)
+                self._solve(stage, norm)
                 mk[i] = shifts[slot] * (z[i] if mass.varies else mass.apply(z[i])) - known
             elif i == 0 and not self._nodes[0]:
                 mk[0] = start if mass.varies else state.f
@@ -109,6 +112,18 @@ class DirkStepper(ImplicitStepper):
                     mk[i] += sources[i]
         return self._finish(state, request)
 
+    def _solve(self, stage: Stages, norm: Norm) -> None:
+        """A mass that has jumped bars Newton's iteration at any step size, so it is frozen anew."""
+        share, mass = self.tolerance.share * self._newton_share, self.system.mass
+        if mass.varies:
+            guess = stage.z.copy()
+            with suppress(StepFailure):
+                return self.stages.solve(stage, share, norm)
+            stage.z[:] = guess
+            self.matrix.renew(stage.times[0], stage.y + guess[0])
+            self.stages.set_shifts(self._shifts, stage.y, norm)
+        return self.stages.solve(stage, share, norm)
+
     def _estimate(self, state: State, step: Step, end: State, norm: Norm) -> np.ndarray:
         defects = np.array([self.defect(step, end, at) for at in _SAMPLES])
         tableau, gamma = self._tableau, self._gammas[self._filter]
@@ -118,6 +133,10 @@ class DirkStepper(ImplicitStepper):
             if self.system.mass.varies:
                 difference = self.system.mass.apply(difference)
             estimates.append(self.filtered(self._filter, difference, norm))
+        if self.system.mass.varies:
+            bend = self.bend(state, step.rows[2] / (step.t_end - step.t_start))
+            if bend.any():
+                estimates.append(self.filtered(self._filter, bend, norm))
         return largest(estimates, norm)
 
     def _guess(self, i: int) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.sparse as sp
 
 import mol_rk
@@ -166,3 +167,50 @@ def test_the_dae_conserves_what_the_varying_mass_only_approximates():
     np.testing.assert_allclose(plain.y_last, u, atol=2e-3)
     assert abs(heat.sum() - heat0.sum()) < 1e-11 < abs(enthalpy(plain.y_last).sum() - heat0.sum())
     assert mol_rk.check_jacobian(problem.fun, problem.jac, 0, dae.y_last).ok
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-7])
+def test_a_mass_jumps(tol):
+    x = (np.arange(100) + 0.5) / 100
+
+    def fun(t, u):
+        return 100 * np.diff(u, 2, prepend=u[:1], append=u[-1:]) + np.sin(t + 3 * x) - u
+
+    def mass(t, u):
+        return np.full(100, 1e-3 if t < 4.3 else 1e3)
+
+    right = x
+    for span, m in ((0, 4.3), 1e-3), ((4.3, 10), 1e3):
+        right = scipy.integrate.solve_ivp(
+            lambda t, u, m=m: fun(t, u) / m, span, right, "LSODA", rtol=1e-11, atol=1e-12
+        ).y[:, -1]
+    sol = mol_rk.solve_ivp(fun, (0, 10), x, mass=mass, rtol=tol, atol=tol)
+    assert sol.success and sol.y_last == pytest.approx(right, abs=10 * tol)
+
+
+@pytest.mark.parametrize(
+    ("method", "before", "after"),
+    [
+        *((name, 1e-3, 1e3) for name in ("esdirk4", "gauss4", "lobatto_iiic4")),
+        *((name, 8, 1) for name in ("radau", "radau_ia5")),
+        *((name, *masses) for name in ("radau", "esdirk4") for masses in ((0, 10), (10, 0))),
+    ],
+)
+def test_every_family_sees_a_mass_jump(method, before, after):
+    def flow(y, start, end, m):
+        """The solution of m y' = sin t − y."""
+        forced = (np.sin([start, end]) - m * np.cos([start, end])) / (1 + m * m)
+        return forced[1] + (np.exp((start - end) / m) * (y - forced[0]) if m else 0)
+
+    options = {"mass": lambda t, y: before if t < 3.3 else after, "rtol": 1e-5, "atol": 1e-5}
+    sol = mol_rk.solve_ivp(lambda t, y: np.sin(t) - y, (0, 5), [0.0], method, **options)
+    assert sol.y_last == pytest.approx(flow(flow(0, 0, 3.3, before), 3.3, 5, after), abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["radau", "esdirk4"])
+@pytest.mark.parametrize("after", [1e-2, 1e3])
+def test_a_mass_jumps_with_the_state(after, method):
+    rates = np.array([1.0, 1.7, 2.9])
+    options = {"mass": lambda t, y: np.where(y < 1, 1, after), "rtol": 1e-5}
+    sol = mol_rk.solve_ivp(lambda t, y: rates * (2 - y), (0, 2), np.zeros(3), method, **options)
+    assert sol.y_last == pytest.approx(2 - np.exp((np.log(2) - 2 * rates) / after), rel=1e-4)

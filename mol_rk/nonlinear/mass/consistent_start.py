@@ -1,10 +1,15 @@
-"""Puts the algebraic variables of a differential-algebraic system on their constraints."""
+"""Puts a differential-algebraic system on its constraints, by a damped Newton iteration."""
 
-from contextlib import suppress
+import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
+from mol_rk.nonlinear.mass.free_constant import PIN, require_no_free_constant
+from mol_rk.nonlinear.mass.index_two import IndexTwo, find_index_two
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.problem.norm import Norm, error_norm
@@ -12,89 +17,69 @@ from mol_rk.problem.system import System
 
 # How far the shift lies above the fastest rate in sight. A weak constraint hides faster ones, but
 # in a mass that is not diagonal, a larger shift rounds more of J away.
-_SEPARATIONS = 1e4, 1e9, 1e14, 1e19
-SOLVE_RTOL = 1e-10  # the projections subtract nearly equal solutions, so these must be accurate
-_PROJECTIONS = 3  # each leaves about one over the separation of the differential part
-CONVERGED = 1e-3  # in tolerances, for a correction and for the change in M y
-MOST_ITERATIONS, _MOST_HALVINGS = 50, 30  # a start is found once, so patience is cheap
+_SEPARATIONS = (1e4, 1e9, 1e14, 1e19)
+# The same for index 2. The error in those unknowns goes as its inverse, and rounding as itself.
+_SEPARATION_FOR_INDEX_TWO = EPS**-0.5
+# The share of the span over which the constraints are differenced in time.
+_TIME_INCREMENT = EPS**0.5
+# The least such increment, in spacings of the times.
+_LEAST_SPACINGS = 16
+# The projections subtract nearly equal solutions, so these must be accurate.
+SOLVE_RTOL = 1e-10
+# Each projection costs a solve, and leaves about one over the separation of the differential part.
+_PROJECTIONS = 3
+# The iteration ends once no component of a correction exceeds so many tolerances.
+_CONVERGED = 1e-3
+# More iterations reach a solution from further away, and delay the failure where there is none.
+_MOST_ITERATIONS = 200
+# A full step that leaves more than this share of the correction is doubled while that helps. On an
+# exponential it leaves 1/e, and at a double root 1/4.
+_SLOW = 0.2
+# The doubling ends once this share is left. A lower one saves iterations, but the next Jacobian by
+# differences takes its scale from the last, and is lost if the slope falls much further.
+_ENOUGH = 1e-3
+# A correction is halved down to so many tolerances. Less finds a root that is far below `atol`,
+# and spends more calls on a correction that is only rounding.
+_LEAST_MOVE = 1e-6
+# Two corrections that differ by less than this share are of the same size.
+_ROUNDING = 1e-9
+
+Correction = Callable[[np.ndarray], np.ndarray]
 
 
 def make_consistent(
     system: System, matrix: IterationMatrix, t: float, y: np.ndarray, span: float
-) -> np.ndarray:
-    """Return the state with the same ``M y`` that meets the constraints."""
-    best, least_drift = None, 1.0
-    cause = "they hold the differential variables too"
-    for separation in _SEPARATIONS:
-        try:
-            found = _damped_newton(system, matrix, t, y, span, separation)
-        except StepFailure as failure:
-            if separation == _SEPARATIONS[0]:
-                if isinstance(failure, DomainError):
-                    raise
-                cause = str(failure)
-            matrix.reuse.expire()  # it is from wherever this search has strayed to
-            break
-        if (drift := _drift(system, y, found)) <= least_drift:
-            best, least_drift = found, drift
-        if least_drift <= CONVERGED:
-            break
-    if best is None:
-        advice = "The system must have index 1 or 2, and its algebraic values need a fair guess"
+) -> tuple[np.ndarray, IndexTwo | None]:
+    """Return the state that meets the constraints, and what is of index 2 there.
+
+    With index 1 the state has the same ``M y``. `matrix` holds the Jacobian at `y`.
+    """
+    dt = _TIME_INCREMENT * (span if span < math.inf else 1.0)
+    dt = min(span, max(dt, _LEAST_SPACINGS * math.ulp(t)))
+    index_two, guess = find_index_two(system, matrix, t, y)
+    if guess is not y:
+        if index_two is None and not system.function(t, y)[_constraints(system)].any():
+            return y, None  # on a flat part that holds, the user's value is as good as any
+        matrix.renew(t, guess)
+    start = _Start(system, matrix, t, span, guess)
+    norm = error_norm(system.space, guess)
+    separation = _SEPARATIONS[0] if index_two is None else _SEPARATION_FOR_INDEX_TWO
+    require_no_free_constant(system, matrix, t, guess, norm, separation * start.rate(norm))
+    try:
+        if index_two is None:
+            return start.of_index_one(guess), None
+        return start.of_index_two(guess, index_two, dt), index_two
+    except DomainError:
+        raise
+    except StepFailure as failure:
+        advice = (
+            "The system must have index 1 or 2, and its algebraic values need a fair guess. If a "
+            f"pressure or a potential has a free constant, {PIN}"
+        )
         raise RunFailure(
             "`mass` is singular, and no state near the one given meets the constraints "
-            f"({cause}). {matrix.source.fault(t, y) or advice}"
-        )
-    return best
-
-
-def _damped_newton(
-    system: System, matrix: IterationMatrix, t: float, y: np.ndarray, span: float, separation: float
-) -> np.ndarray:
-    """Correct the algebraic part of `y` alone.
-
-    For a large σ, ``σ (σ M − J)⁻¹ M`` keeps the differential part of a vector and drops the
-    algebraic part. So no null space is needed, and any linear solver serves.
-    """
-    space, mass = system.space, system.mass
-
-    def correction(state: np.ndarray) -> np.ndarray:
-        f = system.function(t, state)
-        require_finite(system, t, f)
-        change = matrix.solve(0, f, SOLVE_RTOL, norm)
-        for _ in range(_PROJECTIONS):
-            change = change - matrix.solve(0, shift * mass.apply(change), SOLVE_RTOL, norm)
-        return change
-
-    for _ in range(MOST_ITERATIONS):
-        norm = error_norm(space, y)
-        matrix.renew(t, y)
-        shift = separation * (max(fastest_rate(system, matrix, norm), 1 / span) or 1.0)
-        matrix.set_shifts([shift], norm, None)
-        change = correction(y)
-        norm = error_norm(space, y, y + change)
-        size = norm(change)
-        if size <= CONVERGED:
-            return y + change
-        for damping in 0.5 ** np.arange(_MOST_HALVINGS):
-            with suppress(StepFailure):
-                if norm(correction(y + damping * change)) < size:
-                    break
-        else:
-            if size <= 1:  # rounding noise
-                return y
-            break
-        y = y + damping * change
-    raise StepFailure("Newton's iteration does not converge")
-
-
-def _drift(system: System, given: np.ndarray, y: np.ndarray) -> float:
-    """How far ``M y`` has moved, in tolerances. Above index 1, no shift keeps it in place."""
-    space, mass = system.space, system.mass
-    sizes = error_norm(space, given, y).sizes()
-    allowed = mass.magnitudes(sizes + CONVERGED * np.abs(y - given))
-    moved = np.abs(mass.apply(y - given))
-    return space.max(np.max(moved[allowed > 0] / allowed[allowed > 0], initial=0.0))
+            f"({failure}). {matrix.source.fault(t, y) or advice}"
+        ) from None
 
 
 def fastest_rate(system: System, matrix: IterationMatrix, norm: Norm) -> float:
@@ -105,3 +90,171 @@ def fastest_rate(system: System, matrix: IterationMatrix, norm: Norm) -> float:
     masses = system.mass.magnitudes(v)
     rates = np.divide(np.abs(matrix.jac @ v), masses, out=np.zeros_like(v), where=masses > 0)
     return system.space.max(rates.max(initial=0.0))
+
+
+class _Start:
+    """The corrections come from ``σ M − J`` with a large σ, so any linear solver serves."""
+
+    def __init__(
+        self, system: System, matrix: IterationMatrix, t: float, span: float, y: np.ndarray
+    ) -> None:
+        self._system, self._matrix, self._t, self._span = system, matrix, t, span
+        self._linearised_at = y
+
+    def rate(self, norm: Norm) -> float:
+        return max(fastest_rate(self._system, self._matrix, norm), 1 / self._span) or 1.0
+
+    def of_index_one(self, y: np.ndarray) -> np.ndarray:
+        found = self._newton(y, self._algebraic_correction)
+        if self._drift(y, found) > 1:
+            raise StepFailure("they hold the differential variables too")
+        return found
+
+    def of_index_two(self, y: np.ndarray, index_two: IndexTwo, dt: float) -> np.ndarray:
+        """Project the other unknowns onto the constraints, as an impulse of the marked ones would.
+
+        Then take the marked ones from a very short step of backward Euler.
+        """
+        marks, rows, spare = index_two
+        others = ~marks & (abs(self._system.mass.as_csr()).sum(axis=0) == 0)
+
+        def projection(state: np.ndarray, norm: Norm) -> tuple[Correction, np.ndarray]:
+            self._set_shift(_SEPARATION_FOR_INDEX_TWO, norm)
+
+            def correction(at: np.ndarray) -> np.ndarray:
+                f = self._f(at)
+                change = ~marks * self._solve(spare * f, norm)
+                if others.any():  # their constraints may be weak, but must move nothing else
+                    change += others * self._solve((rows & ~spare) * f, norm)
+                return change
+
+            return correction, correction(state)
+
+        y = self._newton(y, projection)
+        drift = (self._system.function(self._t + dt, y) - self._f(y)) / dt
+
+        def short_step(state: np.ndarray, norm: Norm) -> tuple[Correction, np.ndarray]:
+            shift = self._set_shift(_SEPARATION_FOR_INDEX_TWO, norm)
+
+            def correction(at: np.ndarray) -> np.ndarray:
+                return marks * self._solve(np.where(rows, drift / shift, self._f(at)), norm)
+
+            return correction, correction(state)
+
+        return self._newton(y, short_step)
+
+    def _algebraic_correction(self, y: np.ndarray, norm: Norm) -> tuple[Correction, np.ndarray]:
+        """Take the least shift whose correction keeps ``M y`` in place."""
+        best = math.inf, _SEPARATIONS[0], y
+        for separation in _SEPARATIONS:
+            try:
+                change = self._projected(separation, norm, y)
+            except StepFailure:
+                if separation == _SEPARATIONS[0]:
+                    raise
+                break
+            if (drift := self._drift(y, y + change)) < best[0] / 2:
+                best = drift, separation, change
+            if drift <= _CONVERGED:
+                break
+        return partial(self._projected, best[1], norm), best[2]
+
+    def _projected(self, separation: float, norm: Norm, y: np.ndarray) -> np.ndarray:
+        """For a large σ, ``σ (σ M − J)⁻¹ M`` keeps the differential part of a vector alone."""
+        shift, mass = self._set_shift(separation, norm), self._system.mass
+        change = self._solve(self._f(y), norm)
+        for _ in range(_PROJECTIONS):
+            change = change - self._solve(shift * mass.apply(change), norm)
+        return change
+
+    def _newton(
+        self, y: np.ndarray, linearise: Callable[[np.ndarray, Norm], tuple[Correction, np.ndarray]]
+    ) -> np.ndarray:
+        """`linearise` gives the simplified Newton correction as a function, and its first value."""
+        space = self._system.space
+        for _ in range(_MOST_ITERATIONS):
+            if y is not self._linearised_at:
+                self._matrix.renew(self._t, y)
+                self._linearised_at = y
+            correction, change = linearise(y, error_norm(space, y))
+            norm = error_norm(space, y, y + change)
+            if (largest := _largest(change, norm)) <= _CONVERGED:
+                return y + change
+            # The rounding in each new Jacobian would keep up a correction within the tolerance.
+            if largest <= 1 and _ends(correction, y + change, norm):
+                return y + change
+            if damping := _line_search(correction, y, change, norm):
+                y = y + damping * change
+            elif norm(change) <= 1:  # rounding noise, within the tolerance
+                return y
+            else:
+                break
+        raise StepFailure("Newton's iteration does not converge")
+
+    def _drift(self, given: np.ndarray, y: np.ndarray) -> float:
+        """How far ``M y`` has moved, in tolerances. Above index 1, no shift keeps it in place."""
+        space, mass = self._system.space, self._system.mass
+        sizes = error_norm(space, given, y).sizes()
+        allowed = mass.magnitudes(sizes + _CONVERGED * np.abs(y - given))
+        moved = np.abs(mass.apply(y - given))
+        return space.max(np.max(moved[allowed > 0] / allowed[allowed > 0], initial=0.0))
+
+    def _set_shift(self, separation: float, norm: Norm) -> float:
+        shift = separation * self.rate(norm)
+        self._matrix.set_shifts([shift], norm, None)
+        return shift
+
+    def _solve(self, rhs: np.ndarray, norm: Norm) -> np.ndarray:
+        return self._matrix.solve(0, rhs, SOLVE_RTOL, norm)
+
+    def _f(self, y: np.ndarray) -> np.ndarray:
+        f = self._system.function(self._t, y)
+        require_finite(self._system, self._t, f)
+        return f
+
+
+def _line_search(correction: Correction, y: np.ndarray, change: np.ndarray, norm: Norm) -> float:
+    """A multiple of `change` after which the correction is smaller, or 0 if there is none.
+
+    This is Deuflhard's natural monotonicity test.
+    """
+
+    def left(damping: float) -> tuple[float, bool]:
+        """The share of the correction that is left, and whether it still points the same way."""
+        try:
+            rest = correction(y + damping * change)
+        except StepFailure:
+            return math.inf, False
+        return norm(rest) / size, norm.space.dots(rest * norm.weights, change * norm.weights) > 0
+
+    size, damping = norm(change), 1.0
+    share, falls_short = left(damping)
+    if share < 1:
+        falls_short &= share > _SLOW
+        while falls_short and share > _ENOUGH:
+            further, falls_short = left(2 * damping)
+            if falls_short := falls_short and further < share:
+                damping, share = 2 * damping, further
+        return damping
+    reach = _largest(change, error_norm(norm.space, y))
+    while _LEAST_MOVE < (damping := damping / 2) * reach < math.inf:
+        # Far down an exponential, a long move is progress although rounding hides its gain.
+        if left(damping)[0] < 1 + _ROUNDING * (damping * reach > 1 and size > 1):
+            return damping
+    return 0.0
+
+
+def _ends(correction: Correction, y: np.ndarray, norm: Norm) -> bool:
+    try:
+        return _largest(correction(y), norm) <= _CONVERGED
+    except StepFailure:
+        return False
+
+
+def _largest(change: np.ndarray, norm: Norm) -> float:
+    """The largest component, in tolerances."""
+    return norm.space.max(np.max(np.abs(change) * norm.weights, initial=0.0))
+
+
+def _constraints(system: System) -> np.ndarray:
+    return np.diff(system.mass.as_csr().indptr) == 0

@@ -1,56 +1,136 @@
-"""Finds and starts the unknowns of index 2, such as the pressure of an incompressible flow."""
+"""Finds the unknowns of index 2, such as the pressure of an incompressible flow.
 
-import math
+The entries of ``J`` propose them, and `fun` has the last word. An entry also vanishes where a
+constraint is merely flat, as ``q |q|`` is at zero, and such an unknown is of index 1.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
-from mol_rk.nonlinear.mass.consistent_start import (
-    CONVERGED,
-    MOST_ITERATIONS,
-    SOLVE_RTOL,
-    fastest_rate,
-)
-from mol_rk.problem.calls.probing import EPS
-from mol_rk.problem.diagnostics import require_finite
-from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
+from mol_rk.problem.calls.probing import EPS, probe
+from mol_rk.problem.failures import StepFailure
+from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.system import System
 
-_OFFSET = 1e-3  # of each component, to a second state at which no entry vanishes by accident
-# How far the shift lies above the fastest rate. The error in the unknowns of index 2 goes as its
-# inverse, and their rounding error as itself.
-_SEPARATION = EPS**-0.5
-_TIME_INCREMENT = EPS**0.5  # of the span, for the derivative of the constraints
+# The proposed unknowns are moved by these numbers of tolerances, to see whether a constraint reads
+# them. A longer list finds the end of a wider dead zone, for two calls of `fun` an entry.
+_DISTANCES = 30.0 ** np.arange(11)
+# A move that leaves the domain of `fun` is bisected so often. More finds a steeper exponential.
+_BISECTIONS = 8
+# A change in a constraint below this share of its terms is rounding.
+_ROUNDING = 100 * EPS
+# A constraint is flat if it changes so many times more over one tolerance than J says. A lower
+# factor spends more Jacobians after failed steps.
+_FLAT = 4.0
+
+
+class IndexTwo(NamedTuple):
+    """Masks of the state and of the equations."""
+
+    unknowns: np.ndarray  # the algebraic ones that no constraint determines
+    constraints: np.ndarray  # those that read none of them
+    spare: np.ndarray  # those that determine no algebraic unknown, and so hold differential ones
+
+    def holds(self, system: System, t: float, y: np.ndarray, f: np.ndarray) -> bool:
+        """Whether the constraints are still blind to these unknowns. `f` is ``fun(t, y)``."""
+        move = self.unknowns * _uneven(error_norm(system.space, y).sizes())
+        change = probe(system.function, t, y + move) - f
+        return not np.any(np.abs(change[self.constraints]) > 0)
+
+    def holds_in(self, jac: Matrix) -> bool:
+        """Whether they are blind in this Jacobian."""
+        return not (jac @ _uneven(self.unknowns))[self.constraints].any()
 
 
 def find_index_two(
     system: System, matrix: IterationMatrix, t: float, y: np.ndarray
-) -> np.ndarray | None:
-    """Mark the algebraic unknowns that only the derivatives of the constraints determine.
+) -> tuple[IndexTwo | None, np.ndarray]:
+    """Return what is of index 2, if anything is and the index is no higher, and a guess.
 
-    Returns None if there are none, or if the structure shows an index above 2.
+    The guess is `y` itself, unless algebraic unknowns had to move off a flat part of their
+    constraints. `matrix` holds the Jacobian at `y`.
     """
     if system.space.distributed or isinstance(matrix.jac, LinearOperator):
-        return None
+        return None, y
     mass, jac = abs(system.mass.as_csr()), abs(sp.csr_array(matrix.jac))
-    if _by_structure(mass, jac) is None:
-        return None
-    if not matrix.source.constant:
-        sizes = np.where(y == 0, error_norm(system.space, y).sizes(), y)
-        offset = _OFFSET * np.random.default_rng(0).uniform(0.5, 1, len(y)) * sizes
-        try:
-            jac = jac + abs(sp.csr_array(matrix.source(t, y + offset)))
-        except StepFailure:
-            return None
-    return _by_structure(mass, jac)
+    found, guess = _by_matching(mass, jac), y
+    while found is not None:
+        is_read = False
+        for state in _states_that_are_felt(system, found, t, guess, jac):
+            is_read = True
+            with suppress(StepFailure):
+                matrix.source.mend(t, state)
+                jac = jac + abs(sp.csr_array(matrix.source(t, state)))
+            revised = _by_matching(mass, jac)
+            if revised is None or not np.array_equal(revised[:2], found[:2]):
+                freed = found.unknowns if revised is None else found.unknowns & ~revised.unknowns
+                found, guess = revised, np.where(freed, state, guess) if freed.any() else guess
+                break
+        else:
+            return (None if is_read or _exceeds_index_two(mass, jac) else found), guess
+    return None, guess
 
 
-def _by_structure(mass: sp.csr_array, jac: sp.csr_array) -> np.ndarray | None:
+def off_flat_part(
+    system: System, matrix: IterationMatrix, t: float, y: np.ndarray, f: np.ndarray
+) -> np.ndarray:
+    """A state near `y` at which no constraint is flat, or `y` itself. `f` is ``fun(t, y)``."""
+    massless, sizes = system.mass.diagonal == 0, error_norm(system.space, y).sizes()
+    move = np.copysign(_uneven(sizes), y) * (massless & (np.abs(y) < sizes))
+    if system.space.any(move.any()):
+        change = probe(system.function, t, y + move) - f
+        if system.space.any(np.any(massless & (abs(change) > _FLAT * abs(matrix.jac @ move)))):
+            return y + move
+    return find_index_two(system, matrix, t, y)[1]
+
+
+def _states_that_are_felt(
+    system: System, found: IndexTwo, t: float, y: np.ndarray, jac: sp.csr_array
+) -> Iterator[np.ndarray]:
+    """Move the unknowns ever further both ways, and yield where their constraints respond."""
+    rows, sizes = found.constraints, _uneven(error_norm(system.space, y).sizes())
+    base = y + ~found.unknowns * np.copysign(sizes, y)  # so that no factor vanishes by accident
+    if not np.isfinite(f := probe(system.function, t, base)[rows]).all():
+        base, f = y, system.function(t, y)[rows]
+    noise = _ROUNDING * ((jac @ np.abs(base))[rows] + np.abs(f))
+    ways = dict.fromkeys((1, -1), 0.0)  # each with the distance that it has reached
+    for distance in _DISTANCES:
+        felt = []
+        for way, near in list(ways.items()):
+            ways[way] = far = trial = distance
+            for _ in range(_BISECTIONS):
+                state = base + way * trial * found.unknowns * sizes
+                change = probe(system.function, t, state)[rows] - f
+                if not np.isfinite(change).all():
+                    far = trial
+                    ways.pop(way, None)
+                elif np.any(np.abs(change) > noise):
+                    felt.append((float(np.sign(change) @ np.sign(f)), state))
+                    break
+                elif trial == far:
+                    break
+                else:
+                    near = trial
+                trial = (near + far) / 2
+        # The way that lessens the residual comes first.
+        yield from (state for _, state in sorted(felt, key=lambda pair: pair[0]))
+
+
+def _uneven(sizes: np.ndarray) -> np.ndarray:
+    """A move in which no difference of two unknowns cancels."""
+    return sizes * np.random.default_rng(0).uniform(0.5, 1.0, len(sizes))
+
+
+def _by_matching(mass: sp.csr_array, jac: sp.csr_array) -> IndexTwo | None:
     """The underdetermined part of the algebraic block, in the sense of Dulmage and Mendelsohn."""
-    from scipy.sparse.csgraph import maximum_bipartite_matching, structural_rank
+    from scipy.sparse.csgraph import maximum_bipartite_matching
 
     constraints, algebraic = mass.sum(axis=1) == 0, mass.sum(axis=0) == 0
     block = _pattern(jac[constraints][:, algebraic])
@@ -65,13 +145,19 @@ def _by_structure(mass: sp.csr_array, jac: sp.csr_array) -> np.ndarray | None:
         free[reached] = True
     if not free.any():
         return None
-    # With the constraints differentiated once, the equations must determine y' and these unknowns.
-    rows, columns = sp.diags_array(1.0 * constraints), sp.diags_array(1.0 * algebraic)
-    if structural_rank(_pattern(mass + rows @ jac + jac @ columns)) < len(algebraic):
-        return None
-    marks = np.zeros(len(algebraic), bool)
-    marks[np.flatnonzero(algebraic)[free]] = True
-    return marks
+    found = IndexTwo(algebraic.copy(), constraints.copy(), constraints.copy())
+    found.unknowns[algebraic] = free
+    found.constraints[constraints] = ~(block @ free)
+    found.spare[constraints] = ~matched
+    return found
+
+
+def _exceeds_index_two(mass: sp.csr_array, jac: sp.csr_array) -> bool:
+    """Whether the constraints, differentiated once, still leave an unknown undetermined."""
+    from scipy.sparse.csgraph import structural_rank
+
+    rows, columns = (sp.diags_array(1.0 * (mass.sum(axis=axis) == 0)) for axis in (1, 0))
+    return structural_rank(_pattern(mass + rows @ jac + jac @ columns)) < mass.shape[0]
 
 
 def _pattern(matrix: sp.csr_array) -> sp.csr_array:
@@ -79,44 +165,3 @@ def _pattern(matrix: sp.csr_array) -> sp.csr_array:
     marks = sp.csr_array(matrix != 0)
     structure = marks.indices.astype(np.int32), marks.indptr.astype(np.int32)
     return sp.csr_array((marks.data, *structure), marks.shape)
-
-
-def start_index_two(
-    system: System, matrix: IterationMatrix, marks: np.ndarray, t: float, y: np.ndarray, span: float
-) -> np.ndarray:
-    """Return the state that meets the constraints and their derivatives.
-
-    Each iteration first projects the other unknowns onto the constraints, as an impulse of the
-    marked ones would. It then takes the marked ones from a very short step of backward Euler.
-    """
-    space, function = system.space, system.function
-    constraints, previous = abs(system.mass.as_csr()).sum(axis=1) == 0, math.inf
-    dt = min(span, max(_TIME_INCREMENT * (span if span < math.inf else 1.0), 16 * math.ulp(t)))
-    cause = "Newton's iteration does not converge"
-    try:
-        for iteration in range(MOST_ITERATIONS):
-            norm = error_norm(space, y)
-            if iteration:
-                matrix.renew(t, y)
-            shift = _SEPARATION * (max(fastest_rate(system, matrix, norm), 1 / span) or 1.0)
-            matrix.set_shifts([shift], norm, None)
-            new = y + ~marks * matrix.solve(0, constraints * function(t, y), SOLVE_RTOL, norm)
-            f = function(t, new)
-            require_finite(system, t, f)
-            f += constraints * (function(t + dt, new) - f) / (dt * shift)
-            new += marks * matrix.solve(0, f, SOLVE_RTOL, norm)
-            norm = error_norm(space, y, new)
-            size, projected, y = norm(new - y), norm(~marks * (new - y)), new
-            # Once the constraints hold, a change that no longer shrinks is rounding.
-            if size <= CONVERGED or (projected <= CONVERGED and size >= previous):
-                return y
-            previous = size
-    except DomainError:
-        raise
-    except StepFailure as failure:
-        cause = str(failure)
-    advice = "Each constraint must be independent of the others: a pressure needs one fixed value"
-    raise RunFailure(
-        "`mass` is singular and the system has index 2, but no state near the one given meets the "
-        f"constraints ({cause}). {matrix.source.fault(t, y) or advice}"
-    )

@@ -12,10 +12,13 @@ from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 
-_OVERSTATED = 10.0  # the factor from which Newton's iteration may not notice that it has stalled
-# The norm of what a step may hide, under error control and with fixed steps. Lower ones fail more
-# steps in which the mass falls steeply.
-_HARMLESS, _HARMLESS_IF_FIXED = 0.03, 1e-9
+# A frozen mass that is so many times the true one shrinks Newton's corrections and the filtered
+# error as much. A lower factor fails more steps in which the mass falls steeply.
+_OVERSTATED = 2.5
+# The norm of what such a mass may hide in a step, under error control.
+_HARMLESS = 0.03
+# The same with fixed steps, where the norm is relative to the state.
+_HARMLESS_IF_FIXED = 1e-9
 
 
 def subtract_mass_terms(

@@ -181,6 +181,7 @@ class FirkStepper(ImplicitStepper):
             point = state.t + scheme.inside * self._h, state.y + probed[0]
             defects[0] -= system.mass.product(*point, probed[1] / self._h)
             defects[1] -= system.mass.product(state.t, state.y, probed[2] / self._h)
+            defects[1] += self.bend(state, probed[2] / self._h)
         else:
             defects -= system.mass.apply(probed[1:]) / self._h
         if is_complex:
@@ -195,9 +196,9 @@ class FirkStepper(ImplicitStepper):
             filtered = np.abs(filtered)
         if (soft := self.stages.stiffened(abs(coupling.shifts[-1]))) is not None:
             filtered[1] = np.maximum(np.abs(filtered[1]), soft * np.abs(defects[1]))
-        if self._index_two is not None:
+        if self.index_two is not None:
             # At the start, these show the error that the last step left, which no later one feels.
-            filtered[1, self._index_two] = 0
+            filtered[1, self.index_two.unknowns] = 0
         estimate = _DEFECT_WEIGHTS[min(self._rejections, len(_DEFECT_WEIGHTS) - 1)].dot(filtered)
         if self._filter_scale != 1:
             estimate *= self._filter_scale

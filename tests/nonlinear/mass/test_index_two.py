@@ -123,3 +123,47 @@ def test_rounding_in_the_pressure_does_not_end_a_run_at_a_tight_tolerance(tolera
     )
     assert tight.success and tight.stats.newton_failures < 10
     np.testing.assert_allclose(tight.y_last, loose.y_last, atol=1e-7)
+
+
+def circuit(t, y, resistance):
+    """Without the resistance, the source holds the capacitor's voltage, and the index is 2."""
+    return [y[1] - y[0], np.sin(t) - y[0] - resistance * y[1]]
+
+
+def test_a_short_circuit_raises_the_index_at_a_stop():
+    sol = mol_rk.solve_ivp(
+        lambda t, y: circuit(t, y, t < 2), (0, 5), [0, 0], mass=[1, 0], tstops=[2]
+    )
+    assert sol.success and sol.y_last[0] == pytest.approx(np.sin(5), rel=1e-2)
+
+
+def test_a_method_that_cannot_go_on_with_index_two_keeps_its_output():
+    sol = mol_rk.solve_ivp(
+        lambda t, y: circuit(t, y, t < 2), (0, 5), [0, 0], "sdirk4", mass=[1, 0], tstops=[2]
+    )
+    assert not sol.success and sol.t_last == 2 and "index 2" in sol.message
+
+
+def after_the_short(t):
+    """The state once a resistance of 1 has come in at t = 2."""
+    forced = (2 * np.sin([2, t]) - np.cos([2, t])) / 5
+    voltage = forced[1] + (np.sin(2) - forced[0]) * np.exp(4 - 2 * t)
+    return [voltage, np.sin(t) - voltage]
+
+
+@pytest.mark.parametrize("tstops", [None, [2]])
+def test_an_unknown_whose_index_falls_is_held_to_the_tolerance(tstops):
+    times = 2 + np.logspace(-7, 0, 8)
+    options = {"mass": [1, 0], "tstops": tstops, "t_eval": times, "rtol": 1e-6}
+    sol = mol_rk.solve_ivp(lambda t, y: circuit(t, y, t > 2), (0, 3), [0, 1], **options)
+    np.testing.assert_allclose(sol.y.T, [after_the_short(t) for t in times], atol=5e-6)
+    assert [one.choice for one in sol.stats.decisions if one.topic == "index"] == ["2", "1"]
+
+
+def test_the_index_rises_and_falls_at_restarts():
+    run = mol_rk.Integrator(circuit, 0, [0, 0], args=(1,), mass=[1, 0], rtol=1e-6)
+    run.advance(1)
+    run.restart(args=(0,))
+    assert run.advance(2) == pytest.approx([np.sin(2), np.sin(2) + np.cos(2)], abs=1e-4)
+    run.restart(args=(1,))
+    assert run.advance(3) == pytest.approx(after_the_short(3), abs=1e-5)
