@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from mol_rk.control.tuning import stage_tuning_for
+from mol_rk.driver.linear_solvers import solver_choices
 from mol_rk.driver.options.options import Options
 from mol_rk.jacobian.choice import jacobian_source
 from mol_rk.jacobian.sources import JacobianSource
-from mol_rk.linalg.choice import SolverChoice, Workload
+from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.mass.frozen import FrozenMassChoice, Renewable
+from mol_rk.policy.linear_solver import Workload
 from mol_rk.problem.calls.bounded import at_projection
 from mol_rk.problem.calls.shaped import flattened
 from mol_rk.problem.distributed.space import DistributedSpace
@@ -106,17 +108,14 @@ def _linear_algebra(
     options: Options, system: System, times: list[float], span: float
 ) -> tuple[JacobianSource, SolverChoice]:
     method, adaptive = options.method, options.dt is None
-    wanted = options.linear_solver
-    may_iterate = isinstance(wanted, str) and wanted.lower() in ("auto", "krylov")
+    may_iterate = options.linear_solver in ("auto", "krylov")
     # A fixed step cannot be shortened where GMRES stalls, so it keeps to dense factors if it can.
     may_iterate &= options.preconditioner is None and adaptive
     source = jacobian_source(options.equations, system, times, may_iterate, span)
     if system.mass.varies and source.constant:
         source = Renewable(source)
-    work = Workload(
-        method.real_shifts, method.complex_shifts, adaptive, source.constant, method.needs_linear
-    )
-    choice = partial(SolverChoice, preconditioner=options.preconditioner, work=work)
+    work = Workload(method.real_shifts, method.complex_shifts, adaptive, source.constant)
+    choice = solver_choices(options.preconditioner, work)
     if system.mass.varies:
         return source, FrozenMassChoice(system, options.linear_solver, choice)
     return source, choice(system, options.linear_solver)

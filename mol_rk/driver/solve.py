@@ -93,7 +93,9 @@ def solve_ivp(
         Times to step onto and restart from: jumps in sources or boundary data.
     linear_solver : str or LinearSolver
         ``"auto"``, ``"dense"``, ``"band"``, ``"lu"``, ``"cholmod"``, ``"amg"``, ``"krylov"``,
-        ``"petsc"``, or an object of your own.
+        ``"petsc"``, or an object of your own. ``"band"`` chooses between ``"lapack_band"`` and
+        ``"simd_band"``, and ``"lu"`` among ``"superlu"``, ``"simd_lu"`` and ``"multifrontal"``,
+        which may be named too.
     preconditioner : callable, LinearOperator or matrix
         For ``"krylov"``: ``preconditioner(sigma)`` returns an approximate inverse of
         ``sigma * M - J`` for a real ``sigma > 0``, as an operator, a matrix or a function of a

@@ -17,6 +17,11 @@ from mol_rk.problem.stats import Stats
 
 # What a solve inside a Newton iteration has to gain: the iteration does the rest.
 NEWTON_RTOL = 0.05
+# What GMRES asks of its residual instead, since a residual says little about the error.
+KRYLOV_CONTRACTION = 0.1 * NEWTON_RTOL
+# What a set-up whose work cannot be counted is taken to cost, in solves.
+UNKNOWN_SETUP = 10.0
+MOST_ENTRIES = 2**31 - 1  # SuperLU, PyAMG and the kernels all count entries in 32 bits
 
 
 class SingularShift(Exception):
@@ -42,6 +47,13 @@ class SolverCosts(NamedTuple):
     extra_shift: float = 1.0  # what a second shift adds to a solve; 0 where SIMD lanes carry it
     contraction: float = 0.0  # the share of an error that a solve within Newton is known to leave
     exact: bool = True  # it solves to rounding, whatever accuracy is asked
+
+
+class Work(NamedTuple):
+    """What an iterative solver has done so far, in applications of its preconditioner."""
+
+    applications: Sequence[int]  # in each solve, the last of which may be under way
+    setup: float
 
 
 class Accelerator(Protocol):
@@ -120,3 +132,12 @@ class ShiftedSolver(ABC):
     def max_growth(self, steps_left: float) -> float:
         """After an attempt: the most that the step can grow and still be economical."""
         return math.inf
+
+
+def require_int32_indices(entries: int) -> None:
+    if entries > MOST_ENTRIES:
+        raise UnsuitableSolver(
+            f"The linear solver needs a matrix of {entries:,} entries or more, and its 32-bit "
+            f'indices reach only {MOST_ENTRIES:,}. Use linear_solver="krylov", or divide the '
+            "problem among MPI ranks with `comm`."
+        )

@@ -15,22 +15,37 @@ SYMMETRIC_ORDERING: dict[str, Any] = {
     "diag_pivot_thresh": 0.001,
     "options": {"SymmetricMode": True},
 }
-LANE_BYTES_PER_ENTRY = 140.0  # a vector in each triangle, and indices
-REAL_BYTES_PER_ENTRY = 30.0  # a number in each triangle, stored zeros, and the fronts
-# A dense row has this many times the mean number of entries, and at least so many. Lower values
-# shorten the ordering, and risk more fill from rows that it would have placed better.
-_DENSE_RATIO, _DENSE_FROM = 20, 100
-_FULL_BAND = 2  # a band with fewer places than this for each entry is not worth reordering
-_REORDERING_GAIN = 1.5  # in the width, that pays for permuting every vector
-_LAYERS_PER_WIDTH = 6  # searched around an unknown; a 2-D mesh shows itself well before that
-# A pattern is partly made of chains if this share of its rows has at most so many entries. The
-# inner rows of a 2-D mesh have five.
-_CHAIN_SHARE, _CHAIN_ENTRIES = 0.25, 4
-_ELONGATED = 5  # rows' worth of entries in a cross-section; a 2-D mesh of 32² points has more
-# The fit to SuperLU. On a 2-D mesh, a row of the factor has the first number times the matrix's
-# entries for each halving of the bandwidth. On a 3-D mesh, the factor has the second number times
-# a power of the bandwidth, and each entry takes the last number times the bandwidth in products.
-_PLANAR_FILL, _SOLID_FILL, _SOLID_POWER, _SOLID_WORK = 0.75, 0.55, 2.36, 0.6
+# The memory for each entry of a triangular factor. In lanes: two vectors, and indices.
+LANE_BYTES_PER_ENTRY = 140.0
+# In SuperLU's complex factors: a number in each triangle, its indices, and slack.
+COMPLEX_BYTES_PER_ENTRY = 50.0
+# In real factors: a number in each triangle, stored zeros, and indices or fronts.
+REAL_BYTES_PER_ENTRY = 30.0
+# A dense row has this many times the mean number of entries. A lower value shortens the ordering,
+# and risks more fill from rows that it would have placed better.
+_DENSE_RATIO = 20
+# A row with fewer entries is never dense.
+_DENSE_FROM = 100
+# A band with fewer places than this for each entry is not worth reordering.
+_FULL_BAND = 2
+# Reordering must narrow a band by this factor, to pay for permuting every vector.
+_REORDERING_GAIN = 1.5
+# So many layers are searched around an unknown, for each diagonal of a band. A 2-D mesh shows
+# itself well before that.
+_LAYERS_PER_WIDTH = 6
+# A row with at most so many entries is a link of a chain. The inner rows of a 2-D mesh have five.
+_CHAIN_ENTRIES = 4
+# A pattern is partly made of chains beyond this share of such rows.
+_CHAIN_SHARE = 0.25
+# The forecast is fitted to SuperLU. On a 2-D mesh, a row of the factor has this multiple of the
+# matrix's entries for each halving of the bandwidth.
+_PLANAR_FILL = 0.75
+# On a 3-D mesh, the factor has this multiple of a power of the bandwidth.
+_SOLID_FILL = 0.55
+# This is that power.
+_SOLID_POWER = 2.36
+# On a 3-D mesh, each entry takes this multiple of the bandwidth in multiplications.
+_SOLID_WORK = 0.6
 
 
 @dataclass(frozen=True)
@@ -87,19 +102,6 @@ def is_narrow(pattern: sp.csr_array, width: int) -> bool:
 def has_chains(pattern: sp.csr_array) -> bool:
     """Whether many unknowns have so few neighbours that eliminating them makes little fill."""
     return bool(np.mean(np.diff(pattern.indptr) <= _CHAIN_ENTRIES) > _CHAIN_SHARE)
-
-
-def is_elongated(pattern: sp.csr_array) -> bool:
-    """Whether the levels of a breadth-first search are as small as those of a 1-D mesh."""
-    from scipy.sparse.csgraph import breadth_first_order
-
-    root = pattern.shape[0] // 2  # the first row is often a boundary condition, which leads nowhere
-    reached, previous = breadth_first_order(pattern, root)
-    levels_needed = len(reached) / (_ELONGATED * pattern.nnz / pattern.shape[0])
-    unknown, levels = reached[-1], 1
-    while unknown != root and levels < levels_needed:
-        unknown, levels = previous[unknown], levels + 1
-    return bool(levels >= levels_needed)
 
 
 def inverse_permutation(order: np.ndarray) -> np.ndarray:

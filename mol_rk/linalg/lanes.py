@@ -21,6 +21,12 @@ from mol_rk.runtime.ranges import PASS_WORK, for_each, row_ranges, threads_for
 _SAFE_RANGE = 1e8  # of the mean right-hand side, either way, before it is scaled anew
 
 
+def shift_lanes(shifts: Sequence[complex]) -> np.ndarray:
+    """One vector for each group. Spare slots repeat a shift, so that nothing divides by 0."""
+    padded = [*shifts, *[shifts[-1]] * (-len(shifts) % SLOTS)]
+    return np.array(padded, complex).view(float).reshape(-1, LANES)
+
+
 class LaneSolver(ShiftedSolver):
     """Shift k has slot ``k % 4`` of group ``k // 4``; one solve serves a whole group.
 
@@ -31,18 +37,16 @@ class LaneSolver(ShiftedSolver):
     place: np.ndarray
     row_scale: np.ndarray
     column_scale: np.ndarray
+    _rhs: np.ndarray  # the lanes that a right-hand side is written to
 
     def __init__(self, space: Space, stats: Stats, precision: str) -> None:
         super().__init__(space, stats)
         self._gather = compiled(transfer.gather, transfer.GATHER.format(precision))
         self._scatter = compiled(transfer.scatter, transfer.SCATTER.format(precision))
-        self._rhs, self.threads = (
-            lane_array(space.size, precision),
-            threads_for(space.size, space.distributed),
-        )
-        ranges = row_ranges(space.size, PASS_WORK * space.size, self.threads)
+        threads = threads_for(space.size, space.distributed)
+        ranges = row_ranges(space.size, PASS_WORK * space.size, threads)
         self._shares = [(rows, lane_array(transfer.CHUNK, "f8")) for rows in ranges]
-        self.passes = CompiledPasses(self.threads)
+        self.passes = CompiledPasses(threads)
         self._gain = 1.0  # brings a right-hand side of any size into the range of float32
         self._nothing = np.empty((0, space.size))
         self.shifts: Sequence[complex] = ()
@@ -50,11 +54,6 @@ class LaneSolver(ShiftedSolver):
     @abstractmethod
     def solve_lanes(self, group: int, rhs: np.ndarray, norm: Norm) -> np.ndarray:
         """Solve every slot for Newton. `rhs` is overwritten, and the result is work space."""
-
-    def shift_lanes(self, shifts: Sequence[complex]) -> np.ndarray:
-        """One vector for each group. Spare slots repeat a shift, so that nothing divides by 0."""
-        padded = [*shifts, *[shifts[-1]] * (-len(shifts) % SLOTS)]
-        return np.array(padded, complex).view(float).reshape(-1, LANES)
 
     def correct(
         self,
@@ -146,7 +145,7 @@ class LaneSolver(ShiftedSolver):
         if self._rhs.itemsize == 4:
             total = space.sum(squares)
             if math.isnan(total) or (total == 0 and not space.any(bool(x.any()))):
-                raise SolverBreakdown("the cycle leaves the range of float32")
+                raise SolverBreakdown("the V-cycle leaves the range of float32")
         return squares / factor**2
 
     def _acceleration(

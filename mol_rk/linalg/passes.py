@@ -1,5 +1,6 @@
 """The passes over the stages that lie between two solves, in NumPy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,3 +44,10 @@ class Passes:
 def combine(weights: np.ndarray, rows: np.ndarray, out: Any = None) -> np.ndarray:
     """``weights @ rows``. `dot` is much quicker to call, but would copy rows that are padded."""
     return weights.dot(rows, out) if rows.flags.c_contiguous else np.matmul(weights, rows, out)
+
+
+def by_parts(apply: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> np.ndarray:
+    """Apply the user's real operator, which may spoil its argument, to a vector of any type."""
+    if v.dtype.kind != "c":
+        return np.array(apply(v.copy()), dtype=float).ravel()
+    return by_parts(apply, v.real) + 1j * by_parts(apply, v.imag)

@@ -4,8 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.linalg.base import UnsuitableSolver
-from mol_rk.linalg.index_range import require_int32_indices
+from mol_rk.linalg.base import UnsuitableSolver, require_int32_indices
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix, as_csr, equal_arrays, row_indices
 

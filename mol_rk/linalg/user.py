@@ -5,7 +5,14 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from mol_rk.linalg.base import ShiftedSolver, SingularShift, SolverCosts, UnsuitableSolver
+from mol_rk.linalg.base import (
+    KRYLOV_CONTRACTION,
+    UNKNOWN_SETUP,
+    ShiftedSolver,
+    SingularShift,
+    SolverCosts,
+    UnsuitableSolver,
+)
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
@@ -65,7 +72,7 @@ class LinearSolver(Protocol):
 
 
 class UserSolver(ShiftedSolver):
-    costs = SolverCosts(setup=10.0, contraction=0.005, exact=False)
+    costs = SolverCosts(UNKNOWN_SETUP, contraction=KRYLOV_CONTRACTION, exact=False)
 
     def __init__(self, space: Space, stats: Stats, solver: LinearSolver) -> None:
         super().__init__(space, stats)

@@ -15,8 +15,8 @@ from functools import cache
 
 import numpy as np
 
+from mol_rk.driver.linear_solvers import solver_choices
 from mol_rk.driver.options.options import Options
-from mol_rk.linalg.choice import SolverChoice, Workload
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.transposed import (
     transposed,
@@ -25,6 +25,7 @@ from mol_rk.linalg.transposed import (
     transposed_solver,
 )
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
+from mol_rk.policy.linear_solver import Workload
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
@@ -193,12 +194,9 @@ class AdjointStepper:
             self._stages.renew(point.t, point.y, jac)
             return self._stages
         method, source = options.method, Lent(None)
-        choice = SolverChoice(
-            system,
-            transposed_solver(options.linear_solver),
-            transposed_preconditioner(options.preconditioner),
-            Workload(method.real_shifts, method.complex_shifts, True, False, False),
-        )
+        work = Workload(method.real_shifts, method.complex_shifts, True, False)
+        make = solver_choices(transposed_preconditioner(options.preconditioner), work)
+        choice = make(system, transposed_solver(options.linear_solver))
         source.lend(jac)
         system.stats.njev -= 1  # it was counted when it was evaluated
         matrix = IterationMatrix(system, source, choice, point.t, point.y, True)

@@ -183,7 +183,7 @@ def cycle_of(matrix, shift, species=1):
     for _ in range(4):
         rhs = np.repeat((shift * error - matrix @ error)[:, None], 4, axis=1).astype(np.complex64)
         hierarchy.rhs[:] = rhs.view(np.float32)
-        x = hierarchy.cycle(0)
+        x = hierarchy.v_cycle(0)
         error = error - x.view(np.complex64)[:, 0]
     return np.shares_memory(x, hierarchy.rhs), np.linalg.norm(error) / np.linalg.norm(start)
 
@@ -201,7 +201,8 @@ def test_a_star_stencil_is_eliminated_while_the_shift_is_small(n, dim, species, 
 def test_other_stencils_and_stiff_reactions_are_smoothed():
     line, laplacian = grid(40, 1)[0] / 40**2, grid(40, 2)[0] / 40**2
     reactions = sp.diags_array(3.0 * (np.arange(1600) < 800))
-    for matrix in laplacian + sp.kron(line, line) / 4, laplacian - reactions:
+    anisotropic = sp.kronsum(line, 0.01 * line)
+    for matrix in laplacian + sp.kron(line, line) / 4, laplacian - reactions, anisotropic:
         eliminated, left = cycle_of(matrix, 0.02 + 0.03j)
         assert not eliminated and left < 0.2**4
 

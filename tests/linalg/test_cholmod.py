@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator, spsolve
 
 from mol_rk.linalg.base import SingularShift, UnsuitableSolver
-from mol_rk.linalg.direct import cholmod
-from mol_rk.linalg.direct.cholmod import CholmodSolver, available
+from mol_rk.linalg.direct.cholmod import available
+from mol_rk.linalg.krylov.gmres import GmresSolver
+from mol_rk.linalg.preconditioners import cholesky
 from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
@@ -20,11 +21,12 @@ from tests.linalg.norms import unit_norm
 @pytest.fixture(params=[np.inf, 0.0], ids=["simplicial", "supernodal"])
 def make(request, monkeypatch):
     pytest.importorskip("sksparse.cholmod")
-    monkeypatch.setattr(cholmod, "SUPERNODAL_WORK", request.param)
+    monkeypatch.setattr(cholesky, "SUPERNODAL_WORK", request.param)
 
     def make(jac, mass=None):
         n = jac.shape[0]
-        solver = CholmodSolver(Space(n, 1e-6, 1e-9), Stats())
+        stats = Stats()
+        solver = GmresSolver(Space(n, 1e-6, 1e-9), stats, cholesky.Cholesky(stats))
         solver.set_jacobian(as_csr(jac) if sp.issparse(jac) else jac, as_mass(mass, n, False))
         return solver
 
@@ -76,8 +78,8 @@ def test_iterations_meet_the_bound_on_any_mesh(make, m):
 
 
 def test_the_analysis_lasts_while_the_pattern_does(make, monkeypatch):
-    made, analyse = [], cholmod.Analysis
-    monkeypatch.setattr(cholmod, "Analysis", lambda *args: made.append(1) or analyse(*args))
+    made, analyse = [], cholesky.Analysis
+    monkeypatch.setattr(cholesky, "Analysis", lambda *args: made.append(1) or analyse(*args))
     jac, eye = laplacian(8), sp.eye_array(64)
     wider = jac + sp.diags_array([1.0, 1.0], offsets=[-30, 30], shape=jac.shape)
     solver = make(jac)
@@ -133,4 +135,4 @@ def test_without_the_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
     assert not available()
     with pytest.raises(ImportError, match="pip install"):
-        CholmodSolver(Space(1, 1e-6, 1e-9), Stats())
+        cholesky.Cholesky(Stats())

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
-from mol_rk.linalg import index_range
+from mol_rk.linalg import base
 from mol_rk.linalg.direct import simd_lu as direct
 from mol_rk.linalg.preconditioners.multigrid import galerkin
 from tests.driver.setups import first_mode, in_tolerances, laplacian
@@ -26,14 +26,14 @@ def test_lanes_where_the_default_integer_has_32_bits(monkeypatch):
 
 
 def test_the_limit_is_that_of_int32():
-    index_range.require_int32_indices(np.iinfo(np.int32).max)
+    base.require_int32_indices(np.iinfo(np.int32).max)
     with pytest.raises(ValueError, match="2,147,483,648 entries"):
-        index_range.require_int32_indices(2**31)
+        base.require_int32_indices(2**31)
 
 
 @pytest.mark.parametrize("solver", ["auto", "band", "lu", "amg"])
 def test_too_many_entries_are_refused_with_advice_that_works(monkeypatch, solver):
-    monkeypatch.setattr(index_range, "MOST_ENTRIES", 100)
+    monkeypatch.setattr(base, "MOST_ENTRIES", 100)
     problem = mol_rk.Linear(laplacian(50)), (0, 0.01), first_mode(50)[0]
     with pytest.raises(ValueError, match=r"32-bit.*krylov"):
         mol_rk.solve_ivp(*problem, linear_solver=solver)
@@ -41,7 +41,7 @@ def test_too_many_entries_are_refused_with_advice_that_works(monkeypatch, solver
 
 
 def test_a_coarse_matrix_with_too_many_entries_is_refused(monkeypatch):
-    for module in index_range, galerkin:
+    for module in base, galerkin:
         monkeypatch.setattr(module, "MOST_ENTRIES", 100)
     transfer = galerkin.Transfer(sp.csr_array(np.ones((2, 20))), 1)
     with pytest.raises(ValueError, match="32-bit"):

@@ -49,7 +49,7 @@ def hierarchy_of(matrix, species, parts, mass=None):
 def cycle(hierarchy, shift, rhs):
     hierarchy.set_shifts(0, np.full(4, shift, complex).view(float)[None])
     hierarchy.rhs.view(np.complex64)[:] = rhs[:, None]
-    return hierarchy.cycle(0).view(np.complex64)[:, 0].copy()
+    return hierarchy.v_cycle(0).view(np.complex64)[:, 0].copy()
 
 
 @pytest.mark.parametrize("boundary", ["dirichlet", "periodic"])

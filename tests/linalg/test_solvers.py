@@ -8,15 +8,18 @@ from hypothesis import strategies as st
 
 import mol_rk
 from mol_rk.linalg.base import SolverBreakdown
-from mol_rk.linalg.costs import Costs
 from mol_rk.linalg.direct.band import BandSolver
-from mol_rk.linalg.direct.dense import DenseSolver
-from mol_rk.linalg.direct.simd_lu import LaneLuSolver
-from mol_rk.linalg.direct.superlu import LuSolver
-from mol_rk.linalg.direct.tiny import TinySolver
-from mol_rk.linalg.multifrontal.solver import MultifrontalSolver
+from mol_rk.linalg.direct.dense import DenseSolver, TinySolver
+from mol_rk.linalg.direct.simd_lu import SimdLuSolver
+from mol_rk.linalg.direct.superlu import SuperLuSolver
+from mol_rk.linalg.krylov.gcr import GcrSolver
+from mol_rk.linalg.krylov.gmres import GmresSolver
+from mol_rk.linalg.multifrontal.tree import Ordering
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.preconditioners.multigrid.solver import AmgSolver
+from mol_rk.linalg.preconditioners.multigrid.domain import Domain
+from mol_rk.linalg.preconditioners.multigrid.preconditioner import Multigrid
+from mol_rk.linalg.preconditioners.real_factor import RealFactor
+from mol_rk.linalg.preconditioners.transform import FastTransform
 from mol_rk.nonlinear.jacobian.scaling import with_factors
 from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr
@@ -34,18 +37,23 @@ def one_field(space):
 
 def multifrontal(space, stats):
     pencil = Pencil()
-    return MultifrontalSolver(space, stats, pencil, Costs(pencil).ordering)
+    return GcrSolver(space, stats, RealFactor(stats, pencil, lambda: Ordering(pencil.pattern)))
+
+
+def multigrid(space, stats):
+    return GcrSolver(space, stats, Multigrid(stats, Pencil(), one_field(space), Domain()))
 
 
 MAKERS = {
     "dense": DenseSolver,
     "tiny": TinySolver,
     "band": BandSolver,
-    "lu": LuSolver,
-    "band in lanes": lambda *run: LaneLuSolver(*run, "band", Pencil()),
-    "lu in lanes": lambda *run: LaneLuSolver(*run, "lu", Pencil()),
+    "lu": SuperLuSolver,
+    "band in lanes": lambda *run: SimdLuSolver(*run, "band", Pencil()),
+    "lu in lanes": lambda *run: SimdLuSolver(*run, "lu", Pencil()),
     "multifrontal": multifrontal,
-    "amg": lambda *run: AmgSolver(*run, Pencil(), one_field(run[0]), lambda: np.inf),
+    "amg": multigrid,
+    "krylov": lambda *run: GmresSolver(*run, FastTransform()),
 }
 quick = settings(max_examples=12, deadline=None, derandomize=True)
 

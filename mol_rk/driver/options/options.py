@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.driver.options import times
+from mol_rk.driver.options.linear_solver import check_linear_solver
 from mol_rk.driver.options.numbers import positive_size
 from mol_rk.driver.options.state import (
     check_bounds,
@@ -140,7 +141,9 @@ def check_options(
         max_step=max_step,
         dt=times.check_dt(value["dt"], span, first_step is not None or max_step < math.inf),
         tstops=times.check_tstops(value["tstops"], direction),
-        linear_solver=value["linear_solver"],
+        linear_solver=check_linear_solver(
+            value["linear_solver"], value["preconditioner"], value["comm"] is not None
+        ),
         preconditioner=value["preconditioner"],
         comm=value["comm"],
         save=value["save"],

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from mol_rk.linalg.base import SolverBreakdown, SolverCosts
 from mol_rk.linalg.graph import LANE_BYTES_PER_ENTRY, inverse_permutation, narrowest_band
-from mol_rk.linalg.lanes import LaneSolver
+from mol_rk.linalg.lanes import LaneSolver, shift_lanes
 from mol_rk.linalg.ordering import minimum_degree_places
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.simd import elimination
@@ -24,7 +24,7 @@ from mol_rk.runtime.memory import require_memory
 _MOST_GROWTH = 1e6
 
 
-class LaneLuSolver(LaneSolver):
+class SimdLuSolver(LaneSolver):
     """Lanes cannot pivot apart, so this gives up where pivoting matters.
 
     `name` picks the ordering: ``"band"`` or ``"lu"``.
@@ -36,7 +36,7 @@ class LaneLuSolver(LaneSolver):
         self._factor = compiled(elimination.factor, elimination.FACTOR)
         self._substitute = compiled(elimination.substitute, elimination.SUBSTITUTE)
         self.row_scale = self.column_scale = np.ones(space.size)
-        self._work = lane_array(2 * space.size, "f8")
+        self._rhs, self._work = lane_array(space.size, "f8"), lane_array(2 * space.size, "f8")
 
     def set_jacobian(self, jac: Matrix, mass: Mass) -> None:
         pencil = self._pencil
@@ -87,7 +87,7 @@ class LaneLuSolver(LaneSolver):
 
     def set_shifts(self, shifts: Sequence[complex], norm: Norm) -> None:
         self.shifts = shifts
-        groups, entries = self.shift_lanes(shifts), len(self._columns[1])
+        groups, entries = shift_lanes(shifts), len(self._columns[1])
         if len(self._factors) < len(groups):
             require_memory(LANE_BYTES_PER_ENTRY * entries * len(groups), self.name)
             sizes = entries, entries, self.space.size

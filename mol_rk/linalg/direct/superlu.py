@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from mol_rk.linalg.base import ShiftedSolver, SingularShift, SolverCosts
-from mol_rk.linalg.graph import forecast_fill
+from mol_rk.linalg.graph import COMPLEX_BYTES_PER_ENTRY, REAL_BYTES_PER_ENTRY, forecast_fill
 from mol_rk.linalg.ordering import SymmetricOrdering
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.problem.matrix.mass import Mass
@@ -18,11 +18,8 @@ from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.runtime.memory import require_memory
 
-BYTES_PER_ENTRY = 50.0  # two complex triangles, their indices and SuperLU's slack
-REAL_SHARE = 0.6  # of those bytes, for a real shift
 
-
-class LuSolver(ShiftedSolver):
+class SuperLuSolver(ShiftedSolver):
     name = "lu"
     costs = SolverCosts(setup=25.0)
 
@@ -40,8 +37,8 @@ class LuSolver(ShiftedSolver):
             self._ordering = SymmetricOrdering(pattern)
 
     def set_shifts(self, shifts: Sequence[complex], norm: Norm) -> None:
-        copies = sum(1.0 if shift.imag else REAL_SHARE for shift in shifts)
-        require_memory(BYTES_PER_ENTRY * self._entries * copies, self.name)
+        each = sum(COMPLEX_BYTES_PER_ENTRY if s.imag else REAL_BYTES_PER_ENTRY for s in shifts)
+        require_memory(each * self._entries, self.name)
         self._factors: list[tuple[Any, np.ndarray]] = []
         for shift in shifts:
             self._factors.append(self._factor(self._pencil.shifted(shift), norm))

@@ -1,1 +1,1 @@
-"""Krylov iterations, which need only products with ``J``."""
+"""The two Krylov loops: GCR on compiled preconditioners, and GMRES on all others."""

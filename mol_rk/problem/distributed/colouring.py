@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.distributed.libraries import lent, load_petsc
+from mol_rk.problem.distributed.libraries import load_petsc, temporary_options
 from mol_rk.problem.distributed.matrix import assemble
 from mol_rk.problem.distributed.ranks import Ranks
 from mol_rk.problem.distributed.rows import diagonal_rows
@@ -42,7 +42,7 @@ def colour_columns(pattern: sp.csr_array, ranks: Ranks) -> tuple[np.ndarray, int
     snes.setFunction(note, f)
     snes.setJacobian(None, mat)
     snes.setUseFD(True)
-    with lent(_OPTIONS, ""):
+    with temporary_options(_OPTIONS, ""):
         snes.setUp()
         snes.computeJacobian(x, mat)
     for one in snes, x, f, mat, given:

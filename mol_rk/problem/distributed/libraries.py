@@ -25,7 +25,7 @@ def load_petsc() -> Any:
 
 
 @contextmanager
-def lent(options: dict[str, str], prefix: str) -> Iterator[None]:
+def temporary_options(options: dict[str, str], prefix: str) -> Iterator[None]:
     """Put options into PETSc's database for a while, except those that the user has set."""
     database = load_petsc().Options(prefix or None)
     added = [name for name in options if not database.hasName(name)]

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 import mol_rk
-from mol_rk.linalg.petsc.domain import RankDomain
-from mol_rk.linalg.petsc.symmetry import weights_across_ranks
+from mol_rk.distributed.petsc.domain import RankDomain
+from mol_rk.distributed.petsc.symmetry import weights_across_ranks
 from mol_rk.linalg.preconditioners.multigrid.layout import Layout
 from mol_rk.problem.distributed.matrix import assemble, from_mat
 from mol_rk.problem.distributed.ranks import Ranks

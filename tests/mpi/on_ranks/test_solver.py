@@ -10,8 +10,8 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import aslinearoperator, spsolve
 
 import mol_rk
-from mol_rk.linalg.petsc.preconditioner import Preconditioner
-from mol_rk.linalg.petsc.solver import PetscSolver
+from mol_rk.distributed.petsc.preconditioner import Preconditioner
+from mol_rk.distributed.petsc.solver import PetscSolver
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

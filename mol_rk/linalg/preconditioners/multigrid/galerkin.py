@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.index_range import MOST_ENTRIES, require_int32_indices
+from mol_rk.linalg.base import MOST_ENTRIES, require_int32_indices
 from mol_rk.linalg.preconditioners.multigrid import smoothing
 from mol_rk.linalg.preconditioners.multigrid.halo import Crossings, Halo, redirect
 from mol_rk.linalg.simd.compilation import compiled

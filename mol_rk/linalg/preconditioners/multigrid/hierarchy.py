@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
-from mol_rk.linalg.preconditioners.multigrid.level import Blocks, Level, take_apart
+from mol_rk.linalg.preconditioners.multigrid.level import LEAST_MASS, Blocks, Level, take_apart
 from mol_rk.linalg.preconditioners.multigrid.reduction import Reduction
 from mol_rk.linalg.preconditioners.multigrid.transport_reaction import (
     mesh_graph,
@@ -14,10 +14,14 @@ from mol_rk.linalg.preconditioners.multigrid.transport_reaction import (
 )
 from mol_rk.linalg.simd.vectors import lane_array
 
-_LAST_SWEEPS = 4  # on a level that cannot be coarsened
-_MOST_SWELLING = 3  # times the finest level's entries; graphs that are not meshes fill in
-# New coarse matrices are due when transport has grown by a factor, or changed by a mean share.
-_STALE_ANYWHERE, _STALE_OVERALL = 1.25, 0.1
+# The sweeps on a last level that is not dominant, but cannot be coarsened.
+_LAST_SWEEPS = 4
+# Coarsening ends at this multiple of the finest level's entries. Graphs unlike a mesh fill in.
+_MOST_SWELLING = 3
+# New coarse matrices are due when transport has grown by this factor in any row.
+_STALE_ANYWHERE = 1.25
+# They are also due when it has changed by this share in the mean.
+_STALE_OVERALL = 0.1
 _TINY = 1e-30  # avoids 0 / 0 in a row with neither transport nor mass
 # The mass of an empty row. It makes a point's block regular, and adds nothing to a coarse mass.
 _PADDING_MASS = 1e-12
@@ -32,7 +36,7 @@ def strength(shift: complex) -> float:
 class Hierarchy:
     """Keeps ``J`` and ``M`` apart on each level, so that new shifts need no new matrices.
 
-    The matrices are scaled and stored point by point. `rhs` is the cycle's right-hand side, and a
+    The matrices are scaled and stored point by point. `rhs` is the V-cycle's right-hand side, and a
     new pattern may replace it. The rows of `padding` are empty.
     """
 
@@ -52,6 +56,7 @@ class Hierarchy:
         # The transport and the reactions of the coarsest level for which each is up to date.
         self._transport, self._transport_depth = with_blocks(jac, own), 0
         self._reactions, self._reactions_depth = blocks.within - own, 0
+        self._finest_reactions = self._reactions
         self._mass = mass_blocks.within + mass_blocks.between  # of the coarsest level so far
         self._points = domain.coarsening(mesh_graph(self._transport, own, domain))
         finest, self._mass_couples = self._new_level(), domain.any(mass_blocks.reach.any())
@@ -81,6 +86,7 @@ class Hierarchy:
         finest.set_blocks(blocks.within)
         own = -self._balance * blocks.between
         self._reactions, self._reactions_depth = blocks.within - own, 0
+        self._finest_reactions = self._reactions
         if moved := self._has_moved(blocks, shift):
             self._transport, self._transport_depth = with_blocks(jac, own), 0
             self._reach, self.moved = blocks.reach, True
@@ -88,7 +94,7 @@ class Hierarchy:
         return moved
 
     def set_shifts(self, group: int, shifts: np.ndarray) -> int:
-        """Prepare the cycle for one vector of shifts. Returns how many coarse levels it uses."""
+        """Prepare the V-cycle for one vector of shifts. Returns how many coarse levels it uses."""
         weakest = min(map(strength, shifts.view(complex).ravel()))
         depth = 0
         while (sweeps := self.levels[depth].sweeps_to_solve(weakest)) is None:
@@ -106,12 +112,23 @@ class Hierarchy:
         for level in self.levels:
             level.drop_shifts(group)
 
-    def is_proven(self, shift: complex) -> bool:
-        """Whether smoothing alone is known to solve with this shift."""
+    def is_dominant(self, shift: complex) -> bool:
+        """Whether this shift makes the matrix so diagonally dominant that sweeps must solve it."""
         finest = self.levels[0]
-        return finest.is_proven and finest.sweeps_to_solve(strength(shift)) is not None
+        if not finest.is_bounded or finest.sweeps_to_solve(strength(shift)) is None:
+            return False
+        return finest.sweeps_to_solve(strength(shift) - self._growth()) is not None
 
-    def cycle(self, group: int) -> np.ndarray:
+    def _growth(self) -> float:
+        """Gershgorin's bound on the rate at which reactions grow, and so undo the shift."""
+        finest = self.levels[0]
+        mass = np.einsum("kaa->ka", finest.mass_blocks)
+        reactions = self._finest_reactions
+        own = np.einsum("kaa->ka", reactions)
+        rates = np.sign(mass) * own + (np.einsum("kac->ka", np.abs(reactions)) - np.abs(own))
+        return self._domain.max((rates / np.maximum(np.abs(mass), LEAST_MASS)).max(initial=0.0))
+
+    def v_cycle(self, group: int) -> np.ndarray:
         """One V-cycle from zero. The result is work space, and may be `rhs`."""
         depth, sweeps, reduces = self._plans[group]
         levels, transfers, b = self.levels, self._transfers, self._b

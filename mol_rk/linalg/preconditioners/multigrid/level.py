@@ -111,7 +111,7 @@ class Level:
         self._thresholds = [self._domain.max(shift) for shift in least]
 
     @property
-    def is_proven(self) -> bool:
+    def is_bounded(self) -> bool:
         """Whether the count of `sweeps_to_solve` rests on a bound rather than on a guess."""
         return not self._directed and not self._mass_couples
 

@@ -9,6 +9,7 @@ from mol_rk.linalg.preconditioners.multigrid.level import LEAST_MASS, Level
 
 _MISFIT = 0.05  # by which an interpolated value may differ from the solution of its equation
 _MOST_LOCAL = 0.12  # of the transport's diagonal; larger shifts and reactions need smoothing
+_ROUNDING = 1e-13  # of a sum over a row, as a share of its diagonal
 
 
 class Reduction:
@@ -31,6 +32,7 @@ class Reduction:
         self._fine = np.repeat(coarse == 0, mass.shape[1]) & self._active
         self._mass = np.maximum(_row_norms(mass), LEAST_MASS)
         self._fits = lumped and points.injects and not points.directed
+        self._fits = self._fits and not domain.any(_couples_fine_points(points, is_active, domain))
         self._below = 0.0
 
     def set_transport(self, transport: sp.csr_array, transfer: Transfer) -> None:
@@ -49,6 +51,14 @@ class Reduction:
 
     def holds(self, shift: float) -> bool:
         return self._fits and shift < self._below
+
+
+def _couples_fine_points(points: Points, is_active: np.ndarray, domain: Domain) -> bool:
+    """Elimination would drop such couplings. However weak they are, smooth modes rest on them."""
+    (graph, halo), fine = domain.with_ghosts(points.graph), 1.0 * (points.coarse == 0)
+    diagonal = graph.diagonal()
+    others = np.abs(graph @ halo.extended(fine) - diagonal) * fine * is_active
+    return bool(np.any(others > _ROUNDING * np.abs(diagonal)))
 
 
 def _row_norms(blocks: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,13 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator, splu
 
 import mol_rk
-from mol_rk.linalg.choice import SolverChoice, Workload
 from mol_rk.linalg.graph import SYMMETRIC_ORDERING, forecast_fill, is_narrow
+from mol_rk.linalg.profile import Profile
+from mol_rk.policy.linear_solver import Workload, choose, family_of
 from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr
-from mol_rk.problem.space import Space
-from mol_rk.problem.stats import Stats
-from mol_rk.structure.structure import find_structure
 from pde_examples.gallery.grid import grid
 from tests.linalg.awkward import AWKWARD
 
@@ -88,31 +85,23 @@ def test_little_fill_or_a_poor_cycle_is_seen_at_the_start_in_any_order_and_units
         as_csr(sp.diags_array(units) @ matrix @ sp.diags_array(1 / units))[order][:, order]
     )
     mass = as_mass(None if mass is None else 1.0 * mass[order], size, False)
-    system = SimpleNamespace(space=Space(size, 1e-3, 1e-6), stats=Stats(), mass=mass, linear=False)
-    work = Workload(1, 2, adaptive=True, constant_jacobian=False, without_newton=False)
-    assert (
-        SolverChoice(system, "auto", None, work)
-        .first(jac, find_structure(jac, mass, system.space), 0.0)
-        .name
-        == expected
-    )
+    profile = Profile(mass)
+    profile.update(jac)
+    work = Workload(1, 2, adaptive=True, constant_jacobian=False)
+    assert family_of(choose("auto", profile, work).solver) == expected
 
 
-@pytest.mark.parametrize("n", [30, 70])
-def test_y12nbf_on_a_symmetric_matrix_gets_cholmod(n):
+def test_one_real_shift_on_a_small_symmetric_matrix_gets_cholmod():
     pytest.importorskip("sksparse", reason="the extra [cholmod] is not installed")
-    laplacian = grid(n, 2)[0]
-    skewed = laplacian + sp.diags_array(np.ones(n * n - 1), offsets=1)
-    for matrix, symmetric in (laplacian, True), (skewed, False):
-        fun = mol_rk.Linear(lambda t, matrix=matrix: (1 + t) * matrix)
-        sol = mol_rk.solve_ivp(fun, (0, 1e-6), np.ones(n * n), "y12nbf")
-        assert (sol.stats.linear_solver == "cholmod") == symmetric
+    laplacian = grid(9, 3)[0]
+    skewed = laplacian + sp.diags_array(np.ones(728), offsets=1)
+    assert [chosen(matrix, method="esdirk4") for matrix in (laplacian, skewed)] == ["cholmod", "lu"]
 
 
 def test_an_indefinite_matrix_leaves_cholmod_for_another_solver():
     pytest.importorskip("sksparse", reason="the extra [cholmod] is not installed")
-    matrix = as_csr(grid(30, 2)[0] + 40 * sp.eye_array(900))
-    sol = mol_rk.solve_ivp(mol_rk.Linear(matrix), (0, 1), np.ones(900), "backward_euler", dt=1.0)
+    matrix = as_csr(grid(9, 3)[0] + 40 * sp.eye_array(729))
+    sol = mol_rk.solve_ivp(mol_rk.Linear(matrix), (0, 1), np.ones(729), "backward_euler", dt=1.0)
     assert "not positive definite" in sol.stats.solver_changes[0]
     np.testing.assert_allclose(sol.y_last - matrix @ sol.y_last, 1)
 

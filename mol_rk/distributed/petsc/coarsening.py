@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from mol_rk.linalg.preconditioners.multigrid.coarsening import MOST_COARSE, STRONG, coarse_first
 from mol_rk.linalg.preconditioners.multigrid.downwind import downwind_order, is_directed
-from mol_rk.problem.distributed.libraries import lent, load_petsc
+from mol_rk.problem.distributed.libraries import load_petsc, temporary_options
 from mol_rk.problem.distributed.matrix import from_mat, rotated, to_mat
 from mol_rk.problem.distributed.space import DistributedSpace
 
@@ -100,7 +100,7 @@ def _by_hypre(graph: sp.csr_array, parents: int, space: DistributedSpace) -> Int
     pc.setOptionsPrefix(PREFIX)
     pc.setType("hmg")
     pc.setOperators(fine)
-    with lent(_OPTIONS | {f"{_HYPRE}P_max": str(parents)}, PREFIX):
+    with temporary_options(_OPTIONS | {f"{_HYPRE}P_max": str(parents)}, PREFIX):
         pc.setFromOptions()
         pc.setUp()
     fine.destroy()  # only this handle

@@ -1,12 +1,12 @@
-"""Whether our cycle should take a distributed problem. The answers are the same on all ranks."""
+"""Whether our multigrid should take a distributed problem. All ranks get one answer."""
 
 import numpy as np
 
-from mol_rk.linalg.index_range import MOST_ENTRIES
+from mol_rk.linalg.base import MOST_ENTRIES
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.matrix.mass import Mass
-from mol_rk.problem.matrix.matrices import row_indices
+from mol_rk.problem.matrix.matrices import Matrix, row_indices
 from mol_rk.problem.space import Space
 from mol_rk.runtime.jit import jit_enabled
 
@@ -14,8 +14,9 @@ _ROOM_FOR_FILL = 4  # of a coarse level, in entries of the finest
 _MOST_DETACHED_ROWS = 0.2  # as a share; those at the borders of a mesh stay below it
 
 
-def obstacle(jac: DistributedMatrix, mass: Mass, space: Space) -> str | None:
-    """Why the cycle cannot run, if it cannot."""
+def obstacle(jac: Matrix, mass: Mass, space: Space) -> str | None:
+    """Why multigrid cannot run, if it cannot."""
+    assert isinstance(jac, DistributedMatrix)
     if space.any(not jit_enabled()):
         return "NUMBA_DISABLE_JIT has switched the compiler off"
     if not load_petsc().Sys.hasExternalPackage("hypre"):
@@ -41,5 +42,11 @@ def _has_detached_rows(jac: DistributedMatrix, space: Space) -> bool:
     return bool(count > _MOST_DETACHED_ROWS * space.global_size)
 
 
-def suits_the_cycle(jac: DistributedMatrix, mass: Mass, space: Space) -> bool:
-    return obstacle(jac, mass, space) is None and not _has_detached_rows(jac, space)
+def drawback(jac: Matrix, mass: Mass, space: Space) -> str | None:
+    """Why multigrid cannot run or would not converge, if so."""
+    assert isinstance(jac, DistributedMatrix)
+    if reason := obstacle(jac, mass, space):
+        return reason
+    if _has_detached_rows(jac, space):
+        return "many equations have no diagonal entry and depend on another rank"
+    return None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.petsc.coarsening import Interpolation, RankCoarsening
+from mol_rk.distributed.petsc.coarsening import Interpolation, RankCoarsening
 from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer, for_each_species
 from mol_rk.linalg.preconditioners.multigrid.halo import Crossings, Halo, redirect

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mol_rk.distributed.petsc.options import PREFIX
 from mol_rk.linalg.base import UnsuitableSolver
-from mol_rk.linalg.petsc.options import PREFIX
 from mol_rk.problem.distributed.libraries import load_petsc
 
 Apply = Callable[[np.ndarray], np.ndarray]

@@ -1,14 +1,18 @@
-"""Our own multigrid cycle on every rank."""
+"""Our own multigrid on every rank."""
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.base import Accelerator
+from mol_rk.distributed.petsc.domain import RankDomain
+from mol_rk.distributed.petsc.symmetry import weights_across_ranks
+from mol_rk.linalg.base import Accelerator, Work
 from mol_rk.linalg.graph import inverse_permutation
+from mol_rk.linalg.krylov.gcr import GcrSolver
 from mol_rk.linalg.pencil import Pencil
-from mol_rk.linalg.petsc.domain import RankDomain
-from mol_rk.linalg.petsc.symmetry import weights_across_ranks
-from mol_rk.linalg.preconditioners.multigrid.solver import AmgSolver
+from mol_rk.linalg.preconditioners.base import LanePreconditioner
+from mol_rk.linalg.preconditioners.multigrid.preconditioner import Multigrid
 from mol_rk.problem.distributed.matrix import DistributedMatrix, rotated
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.mass import Mass
@@ -18,38 +22,42 @@ from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.structure.structure import Structure
 
-# What a solve with all shifts by `PetscSolver` is taken to cost, in our cycles. A lower figure
-# gives the cycle up sooner.
-_PETSC_COST = 25.0
-_SAMPLE = 400  # unknowns by which corrections are compared, as many as one process takes
+# Corrections are compared by so many unknowns, as in a run on one process.
+_SAMPLE = 400
 
 
-class RankAmgSolver(AmgSolver):
+class RankMultigrid(Multigrid):
     """PETSc coarsens, forms the coarse matrices and exchanges ghosts. Our kernels do the rest."""
 
     def __init__(self, space: DistributedSpace, stats: Stats, structure: Structure) -> None:
-        super().__init__(space, stats, Pencil(), structure, lambda: _PETSC_COST, RankDomain(space))
-        self._ranks = space.ranks
-        self._rotation = _Rotation(space.start)
+        super().__init__(stats, Pencil(), structure, RankDomain(space))
+        self._space, self._rotation = space, _Rotation(space.start)
         self._local_mass: Mass | None = None
+
+    def analyse(self, jac: Matrix, mass: Mass) -> None:
+        assert isinstance(jac, DistributedMatrix)
+        if self._local_mass is None:
+            self._local_mass = Mass(mass.size, _Rotation(self._space.start)(mass.as_csr()))
+            self._local_mass.is_diagonal = mass.is_diagonal  # which speaks of all ranks
+        super().analyse(self._rotation(jac.local_rows), self._local_mass)
+
+    def _find_volumes(self, jac: sp.csr_array) -> np.ndarray | None:
+        return weights_across_ranks(jac, self._domain, self._space.ranks)
+
+
+class RankGcrSolver(GcrSolver):
+    def __init__(
+        self,
+        space: Space,
+        stats: Stats,
+        preconditioner: LanePreconditioner,
+        review: Callable[[Work], str | None],
+    ) -> None:
+        super().__init__(space, stats, preconditioner, review)
         sample = np.random.default_rng(0).integers(0, space.global_size, _SAMPLE) - space.start
         self._is_own = (sample >= 0) & (sample < space.size)
         self._sample = sample[self._is_own]
         self._of_sample = Norm(Space(_SAMPLE, 1.0, 1.0), np.ones(_SAMPLE))
-
-    def set_jacobian(self, jac: Matrix, mass: Mass) -> None:
-        assert isinstance(jac, DistributedMatrix)
-        self._jac, self._mass = jac, mass
-        if self._local_mass is None:
-            self._local_mass = Mass(mass.size, _Rotation(self.space.start)(mass.as_csr()))
-            self._local_mass.is_diagonal = mass.is_diagonal  # which speaks of all ranks
-        super().set_jacobian(self._rotation(jac.local_rows), self._local_mass)
-
-    def _matrices(self) -> tuple[Matrix, Mass]:
-        return self._jac, self._mass
-
-    def _find_volumes(self, jac: sp.csr_array) -> np.ndarray | None:
-        return weights_across_ranks(jac, self._domain, self._ranks)
 
     def _acceleration(
         self, accelerator: Accelerator, t_matrix: np.ndarray, x: np.ndarray, norm: Norm

@@ -7,6 +7,10 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from mol_rk.distributed.petsc.krylov import FINEST, Krylov
+from mol_rk.distributed.petsc.options import chosen_type
+from mol_rk.distributed.petsc.preconditioner import Preconditioner
+from mol_rk.distributed.petsc.reuse import PreconditionerReuse
 from mol_rk.linalg.base import (
     NEWTON_RTOL,
     ShiftedSolver,
@@ -14,10 +18,6 @@ from mol_rk.linalg.base import (
     SolverCosts,
     UnsuitableSolver,
 )
-from mol_rk.linalg.petsc.krylov import FINEST, Krylov
-from mol_rk.linalg.petsc.options import chosen_type
-from mol_rk.linalg.petsc.preconditioner import Preconditioner
-from mol_rk.linalg.petsc.reuse import PreconditionerReuse
 from mol_rk.problem.distributed.libraries import load_petsc
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.space import DistributedSpace

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.petsc.options import PREFIX, default_options
-from mol_rk.problem.distributed.libraries import lent, load_petsc
+from mol_rk.distributed.petsc.options import PREFIX, default_options
+from mol_rk.problem.distributed.libraries import load_petsc, temporary_options
 from mol_rk.problem.distributed.matrix import VectorMap, assemble
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.space import Space
@@ -37,13 +37,13 @@ class Preconditioner:
         self._map, self.pc = VectorMap(matrix), petsc.PC().create(comm)
         self.pc.setOptionsPrefix(PREFIX)
         self.pc.setOperators(matrix)
-        with lent(options, PREFIX):
+        with temporary_options(options, PREFIX):
             self.pc.setFromOptions()
             self.pc.setUp()
         # The complex form needs an inverse of the right size, which the identity is not.
         self._size = space.max(diagonal.max(initial=0.0)) if self.pc.getType() == "none" else 0.0
         # s (s M − J)⁻¹ M has the eigenvalues s / (s + λ), and the smoothest mode has the largest.
-        with lent(options, PREFIX):  # inner solvers read theirs at the first use
+        with temporary_options(options, PREFIX):  # inner solvers read theirs at the first use
             smooth = self._cycle(shift * mass.apply(np.ones(space.size)))
         response = space.max(np.abs(smooth).max(initial=0.0))
         self._sensitivity = response if response < 1 else 1.0

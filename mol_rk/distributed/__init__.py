@@ -1,0 +1,1 @@
+"""What knows MPI or PETSc, behind the interfaces of the layers below."""

@@ -1,0 +1,266 @@
+"""The Krylov loop around a compiled preconditioner, with four shifts in each pass.
+
+It is the generalised conjugate residual method of Eisenstat, Elman and Schultz, truncated, and
+preconditioned from the left. Each slot of the lanes has its own coefficients.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from mol_rk.linalg.base import NEWTON_RTOL, SolverBreakdown, SolverCosts, SolverTooSlow, Work
+from mol_rk.linalg.lanes import LaneSolver
+from mol_rk.linalg.preconditioners.base import LanePreconditioner
+from mol_rk.linalg.simd.compilation import compiled
+from mol_rk.linalg.simd.vectors import (
+    LANES,
+    SLOTS,
+    conjugate,
+    lane_array,
+    load,
+    splat,
+    store,
+    times,
+    widen,
+)
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix
+from mol_rk.problem.norm import Norm
+from mol_rk.problem.space import Space
+from mol_rk.problem.stats import Stats
+from mol_rk.runtime.ranges import PASS_WORK, for_each, row_ranges, threads_for
+
+# The directions that are kept. More save iterations with a poor preconditioner, and cost passes.
+_DIRECTIONS = 7
+# The loop stops at this multiple of the error that is asked for. The last step comes after the
+# test, and removes much of what is left.
+_RESIDUAL_PER_ERROR = 2.0
+# A loop is given up after so many applications for each digit. An undamped wave may need 6.
+_MOST_APPLICATIONS = 25
+# The relative error that one run of the loop is asked for at most, by the precision of the lanes.
+# In float32 the residual of the recurrence soon parts from the true one.
+_FINEST_RTOL = {"f4": NEWTON_RTOL, "f8": 1e-14}
+# An accurate solve in float32 is given up after so many restarts from the true residual.
+_MOST_RESTARTS = 50
+# Restarts that gain nothing are put down to rounding below this share of the solution.
+_NEAR_ROUNDING = 1e-8
+
+
+class GcrSolver(LaneSolver):
+    """`review` is shown the work so far, and gives the reason to give up if there is one."""
+
+    def __init__(
+        self,
+        space: Space,
+        stats: Stats,
+        preconditioner: LanePreconditioner,
+        review: Callable[[Work], str | None] | None = None,
+    ) -> None:
+        super().__init__(space, stats, preconditioner.precision)
+        self.name, self._preconditioner, self._review = preconditioner.name, preconditioner, review
+        self._rtol = NEWTON_RTOL
+        self._applications: list[int] = []  # of each solve
+        self._work_space = np.empty((0, 0, LANES))
+
+    @property
+    def costs(self) -> SolverCosts:  # type: ignore[override]
+        return self._preconditioner.cost
+
+    def set_jacobian(self, jac: Matrix, mass: Mass) -> None:
+        self._jac, self._mass = jac, mass
+        self._preconditioner.analyse(jac, mass)
+
+    def set_shifts(self, shifts: Sequence[complex], norm: Norm) -> None:
+        self.shifts = shifts
+        self._preconditioner.update(self._jac, self._mass, shifts, norm)
+        self._take_layout()
+
+    def observe(self, rate: float, norm: Norm) -> bool:
+        improved = self._preconditioner.observe(rate, norm)
+        self._take_layout()
+        return improved
+
+    def _take_layout(self) -> None:
+        given, self._algebra = self._preconditioner, None
+        if hasattr(given, "block"):
+            self.place, self._rhs = given.place, given.block
+            self.row_scale, self.column_scale = given.row_scale, given.column_scale
+
+    def solve(self, index: int, rhs: np.ndarray, rtol: float, norm: Norm) -> np.ndarray:
+        precision = self._preconditioner.precision
+        self._rtol = min(max(rtol, _FINEST_RTOL[precision]), NEWTON_RTOL)
+        try:
+            x = super().solve(index, rhs, rtol, norm)
+        finally:
+            self._rtol = NEWTON_RTOL
+        if precision == "f8" or rtol >= NEWTON_RTOL:
+            return x
+        previous = math.inf
+        for _ in range(_MOST_RESTARTS):
+            residual = rhs + self._jac @ x - self.shifts[index] * self._mass.apply(x)
+            change = super().solve(index, residual, NEWTON_RTOL, norm)
+            x += change
+            size, whole = norm(change), norm(x)
+            if not size > rtol * whole or previous <= size < _NEAR_ROUNDING * whole:
+                return x
+            previous = size
+        raise SolverBreakdown("the iteration does not converge to the accuracy that is needed")
+
+    def solve_lanes(self, group: int, rhs: np.ndarray, norm: Norm) -> np.ndarray:
+        preconditioner = self._preconditioner
+        first = preconditioner.apply(rhs, group)
+        contraction, visibility = preconditioner.quality(group)
+        if contraction == 0:
+            self.stats.linear_iterations += not self.costs.exact
+            return first
+        self._applications.append(0)
+        self._count()
+        if contraction is not None:
+            return first
+        assert visibility is not None
+        rtol = _RESIDUAL_PER_ERROR * self._rtol * visibility
+        x = self._iterate(first, group, rtol, norm)
+        if preconditioner.learn(self._applications[-1], x is not None):
+            return self.solve_lanes(group, rhs, norm)
+        if x is None:
+            count = self._applications[-1]
+            raise SolverBreakdown(f"the preconditioned GCR does not converge in {count} iterations")
+        return x
+
+    def _count(self) -> None:
+        self.stats.linear_iterations += 1
+        self._applications[-1] += 1
+        work = Work(self._applications, self._preconditioner.setup_work)
+        if self._review is not None and (reason := self._review(work)):
+            raise SolverTooSlow(reason)
+
+    def _iterate(self, first: np.ndarray, group: int, rtol: float, norm: Norm) -> np.ndarray | None:
+        """Solve from the `first` application, or return None. The result is work space."""
+        preconditioner = self._preconditioner
+        if self._algebra is None:
+            self._algebra = LaneAlgebra(preconditioner, norm)
+        if self._work_space.shape[1] != len(first):  # pages that stay untouched cost nothing
+            vectors = lane_array((2 + 2 * _DIRECTIONS) * len(first), first.dtype)
+            self._work_space = vectors.reshape(-1, len(first), LANES)
+        algebra, (x, residual) = self._algebra, self._work_space[:2]
+        directions, images = self._work_space[2::2], self._work_space[3::2]
+        inverse_squares = np.zeros((_DIRECTIONS, SLOTS))
+
+        def operator(v: np.ndarray) -> np.ndarray:
+            self._count()
+            return preconditioner.apply_to_product(v, group)
+
+        x[:], residual[:], left, whole = 0, first, math.inf, 0.0
+        if preconditioner.solves_constraints:
+            x[:], ones = first, np.ones(SLOTS)
+            left, whole = algebra.advance(0 * ones, x, ones, operator(x), x, residual)
+        for step in range(round(-_MOST_APPLICATIONS * math.log10(rtol))):
+            if not left > rtol**2 * whole:
+                break
+            new, count = step % _DIRECTIONS, min(step + 1, _DIRECTIONS)
+            direction, image = directions[new], images[new]
+            direction[:], image[:] = residual, operator(residual)
+            for old in range(count):
+                if old != new:
+                    overlap = -inverse_squares[old] * algebra.dots(images[old], image)[0]
+                    algebra.add(overlap, images[old], image)
+                    algebra.add(overlap, directions[old], direction)
+            overlap, square = algebra.dots(image, residual)
+            inverse_squares[new] = np.divide(1, square, out=np.zeros(SLOTS), where=square > 0)
+            length = inverse_squares[new] * overlap
+            left, whole = algebra.advance(length, direction, length, image, x, residual)
+        if not left <= rtol**2 * whole:
+            return None
+        multiples = preconditioner.last_step(group)
+        algebra.add(np.ones(SLOTS) if multiples is None else multiples, residual, x)
+        return x
+
+
+class LaneAlgebra:
+    """Sums and inner products of a preconditioner's blocks, in the units of a norm."""
+
+    def __init__(self, preconditioner: LanePreconditioner, norm: Norm) -> None:
+        space, rows, precision = norm.space, len(preconditioner.block), preconditioner.precision
+        weights = preconditioner.column_scale / norm.sizes()
+        if precision == "f4":  # such blocks are scaled to a size near 1
+            weights /= space.max(weights.max(initial=0.0))
+        self._sum, self._weights = space.sum, np.zeros(rows)
+        self._weights[preconditioner.place] = weights
+        self._ranges = row_ranges(
+            rows, PASS_WORK * rows, threads_for(space.size, space.distributed)
+        )
+        block, lanes = f"{precision}[:, ::1]", "f8[:, ::1]"
+        self._dots = compiled(_dots, f"void({lanes}, f8[::1], {block}, {block})")
+        self._add = compiled(_add, f"void({lanes}, {block}, {block})")
+        self._advance = compiled(_advance, f"void({lanes}, {lanes}, f8[::1]{f', {block}' * 4})")
+
+    def dots(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each slot, the inner product of `a` with `b`, and that of `a` with itself."""
+        products, squares = self._reduce(self._dots, a, b)
+        return products.view(complex), squares[::2] + squares[1::2]
+
+    def add(self, multiples: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        """``out += multiples · x``, with a number for each slot."""
+        lanes = multiples.astype(complex).view(float)[None]
+        for_each(lambda rows: self._add(lanes, x[rows], out[rows]), self._ranges)
+
+    def advance(
+        self,
+        gain: np.ndarray,
+        direction: np.ndarray,
+        loss: np.ndarray,
+        image: np.ndarray,
+        x: np.ndarray,
+        residual: np.ndarray,
+    ) -> np.ndarray:
+        """``x += gain · direction; residual −= loss · image``. Gives the two squared norms."""
+        kernel = partial(self._advance, np.array([gain, loss], complex).view(float))
+        return self._reduce(kernel, direction, image, x, residual).sum(axis=1)
+
+    def _reduce(self, kernel: Callable[..., None], *blocks: np.ndarray) -> np.ndarray:
+        def share(rows: slice) -> np.ndarray:
+            sums = np.empty((2, LANES))
+            kernel(sums, self._weights[rows], *[block[rows] for block in blocks])
+            return sums
+
+        return self._sum(sum(for_each(share, self._ranges)))
+
+
+def _dots(sums: np.ndarray, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    products = squares = splat(0.0)
+    for i in range(len(weights)):
+        weight = splat(weights[i])
+        u, v = weight * widen(load(a, i)), weight * widen(load(b, i))
+        products, squares = products + times(conjugate(u), v), squares + u * u
+    store(sums, 0, products)
+    store(sums, 1, squares)
+
+
+def _add(multiples: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    multiple = load(multiples, 0)
+    for i in range(len(x)):
+        store(out, i, widen(load(out, i)) + times(multiple, widen(load(x, i))))
+
+
+def _advance(
+    multiples: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    direction: np.ndarray,
+    image: np.ndarray,
+    x: np.ndarray,
+    residual: np.ndarray,
+) -> None:
+    gain, loss = load(multiples, 0), load(multiples, 1)
+    left = whole = splat(0.0)
+    for i in range(len(weights)):
+        r = widen(load(residual, i)) - times(loss, widen(load(image, i)))
+        v = widen(load(x, i)) + times(gain, widen(load(direction, i)))
+        store(residual, i, r)
+        store(x, i, v)
+        r, v = splat(weights[i]) * r, splat(weights[i]) * v
+        left, whole = left + r * r, whole + v * v
+    store(sums, 0, left)
+    store(sums, 1, whole)

@@ -1,0 +1,126 @@
+"""The facts about ``J`` and ``M`` that the choice of a linear solver rests on."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from mol_rk.linalg.direct import cholmod
+from mol_rk.linalg.graph import Fill, forecast_fill, has_chains, is_narrow
+from mol_rk.linalg.pencil import Pencil
+from mol_rk.problem.matrix.mass import Mass
+from mol_rk.problem.matrix.matrices import Matrix, row_indices
+from mol_rk.runtime.jit import interrupts_deferred, jit_enabled
+from mol_rk.runtime.memory import fits
+
+if TYPE_CHECKING:
+    from mol_rk.linalg.multifrontal.tree import Ordering
+
+# So many rows estimate a share of all, at a cost that does not grow with the mesh.
+_SAMPLED_ROWS = 200
+# An asymmetry below this share of the largest entry is put down to the rounding of assembly.
+_ASYMMETRY = 1e-14
+
+
+class Profile:
+    """Each fact is worked out on demand, since some take a reordering or load the compiler.
+
+    A solver that is built on the same `pencil` and `ordering` need not find them again.
+    """
+
+    def __init__(self, mass: Mass) -> None:
+        self._mass, self.size, self._pencil = mass, mass.size, Pencil()
+        self._forecast: tuple[sp.csr_array, Fill] | None = None
+        self._ordered: tuple[sp.csr_array, Ordering] | None = None
+
+    def update(self, jac: Matrix) -> None:
+        self._jac, self._is_current = jac, False
+        self.is_matrix_free = isinstance(jac, LinearOperator)
+
+    @property
+    def entries(self) -> int:
+        jac = self._jac
+        return int(np.count_nonzero(jac)) if isinstance(jac, np.ndarray) else getattr(jac, "nnz", 0)
+
+    @property
+    def pencil(self) -> Pencil:
+        if not self._is_current:
+            self._pencil.update(self._jac, self._mass)
+            self._is_current = True
+        return self._pencil
+
+    def is_narrow(self, width: int) -> bool:
+        return is_narrow(self.pencil.pattern, width)
+
+    def has_chains(self) -> bool:
+        return has_chains(self.pencil.pattern)
+
+    def rough_fill(self) -> Fill:
+        """A forecast of the factor, which needs no compiler."""
+        pattern = self.pencil.pattern
+        if self._forecast is None or self._forecast[0] is not pattern:
+            self._forecast = pattern, forecast_fill(pattern)
+        return self._forecast[1]
+
+    def ordering(self) -> "Ordering":
+        """That of the present pattern. This loads Numba."""
+        pattern = self.pencil.pattern
+        if self._ordered is None or self._ordered[0] is not pattern:
+            with interrupts_deferred():
+                from mol_rk.linalg.multifrontal.tree import Ordering
+
+            self._ordered = pattern, Ordering(pattern)
+        return self._ordered[1]
+
+    def fill(self) -> Fill:
+        """The factor, as counted in that ordering."""
+        return self.ordering().first.fill
+
+    def suits_cholmod(self) -> bool:
+        """Whether it is installed, and both matrices are symmetric."""
+        if not cholmod.available():
+            return False
+        matrices = map(self.pencil.matrix, (self.pencil.jac, self.pencil.mass))
+        return all(abs(a - a.T).max() <= _ASYMMETRY * abs(a).max() for a in matrices)
+
+    def cancelling_mass_rows(self, remainder: float) -> float:
+        """The share of the rows of ``M`` that sum to under `remainder` times their diagonal."""
+        mass = self._mass
+        if mass.is_diagonal:
+            return 0.0
+        sums = np.abs(mass.apply(np.ones(mass.size)))
+        return float(np.mean(sums < remainder * np.abs(mass.diagonal)))
+
+    def rows_without_dominance(self, most_coupling: float) -> float:
+        """The share of the rows that are algebraic, or whose couplings sum to over that bound.
+
+        The coupling of i and j is ``√|Jᵢⱼ Jⱼᵢ / (Jᵢᵢ Jⱼⱼ)|``, in which no unit enters.
+        """
+        jac = self.pencil.matrix(self.pencil.jac)
+        rng = np.random.default_rng(0)
+        sample = rng.integers(0, self.size, _SAMPLED_ROWS).astype(jac.indptr.dtype)
+        part = jac[sample]
+        owners = row_indices(part)
+        i, j = sample[owners], part.indices
+
+        def root(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.abs(np.asarray(jac[rows, columns]).ravel()))
+
+        across, along = root(i, j) * root(j, i), root(i, i) * root(j, j)
+        # Each is capped where it alone decides, which also covers a zero diagonal.
+        along = np.maximum(along, across / (2 * most_coupling))
+        counted = (along > 0) & (i != j)
+        couplings = np.divide(across, along, out=np.zeros_like(across), where=counted)
+        is_coupled = np.bincount(owners, couplings) > most_coupling
+        return float(np.mean(is_coupled | (self._mass.diagonal[sample] == 0)))
+
+    @staticmethod
+    def has_compiler() -> bool:
+        """This loads Numba."""
+        return jit_enabled()
+
+    @staticmethod
+    def fits(needed: float) -> bool:
+        """Whether factors of so many bytes fit in memory."""
+        return fits(needed)

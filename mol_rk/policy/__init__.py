@@ -1,0 +1,1 @@
+"""Which of several mechanisms a run takes, and why: pure functions with their cost constants."""

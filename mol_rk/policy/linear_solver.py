@@ -1,0 +1,271 @@
+"""Which linear solver a run takes, and when it changes to another.
+
+These functions change nothing. They read facts from a `Profile`, cheap ones first, so that a small
+problem never loads the compiler and a mesh with plain diffusion is never even ordered.
+"""
+
+import math
+from collections.abc import Set
+from dataclasses import dataclass
+
+from mol_rk.linalg.base import SolverBreakdown, SolverTooSlow, Work
+from mol_rk.linalg.graph import (
+    COMPLEX_BYTES_PER_ENTRY,
+    LANE_BYTES_PER_ENTRY,
+    REAL_BYTES_PER_ENTRY,
+)
+from mol_rk.linalg.profile import Profile
+
+# Each solver by its own name, with what it is.
+SOLVERS = {
+    "dense": "LAPACK's dense LU",
+    "lapack_band": "LAPACK's banded LU",
+    "simd_band": "banded LU of four shifts at once",
+    "superlu": "SuperLU's sparse LU of each shift",
+    "simd_lu": "sparse LU of four shifts at once",
+    "multifrontal": "one real sparse LU for all shifts",
+    "cholmod": "CHOLMOD's sparse Cholesky",
+    "amg": "algebraic multigrid",
+    "krylov": "GMRES",
+    "petsc": "PETSc's Krylov method and preconditioner",
+}
+# The names that leave a choice among several solvers, and under which `Stats` reports those.
+FAMILIES = {"band": ("lapack_band", "simd_band"), "lu": ("superlu", "simd_lu", "multifrontal")}
+
+# LAPACK's dense LU beats the overheads of a sparse one up to so many unknowns.
+_DENSE_UP_TO = 40
+# It also does from this share of entries that are not zero.
+_DENSE_SHARE = 0.15
+# A band of up to this width beats every other solver.
+_NARROW_BAND = 16
+# A band of up to this width beats SuperLU.
+_WIDE_BAND = 75
+# With several shifts, SIMD lanes beat LAPACK's blocked kernels up to this width of the band.
+_SIMD_BAND = 48
+# With one shift, three quarters of the lanes are idle, and they win only up to this width.
+_SIMD_BAND_FOR_ONE_SHIFT = 8
+# A banded problem with fewer unknowns is solved before the compiler would have loaded.
+_COMPILED_BAND_FROM = 2000
+# The same for a 2-D or 3-D mesh, whose factors are more expensive.
+_COMPILED_MESH_FROM = 950
+# Exact factors of all shifts beat an iteration on one real factor up to so many multiplications
+# for each of their entries.
+_SIMD_LU_WORK = 20
+# The same, where one factorisation serves the whole run.
+_SIMD_LU_WORK_FOR_ONE_SETUP = 300
+
+# Times are in units of one entry of a factor in a direct solve, and were fitted on 2-D and 3-D
+# meshes. A direct solve takes so many more for each unknown.
+_DIRECT_PER_UNKNOWN = 10.0
+# Its share of the factorisations takes so many for each of their multiplications.
+_DIRECT_PER_PRODUCT = 1 / 600
+# A V-cycle with its Krylov step takes one for each entry of the matrix, and so many an unknown.
+_CYCLE_PER_UNKNOWN = 4.5
+# What a solve with all shifts by PETSc is taken to cost, in V-cycles.
+_PETSC_COST = 25.0
+# From so many unknowns, counting the fill takes long, so the rough forecast is asked first.
+_LARGE = 100_000
+# That forecast overstates the fill by at most this factor.
+_OVERESTIMATE = 4.0
+
+# A factor is taken from the start if a solve costs at most so many V-cycles, where those are good.
+_BEATS_GOOD_MULTIGRID = 1.8
+# The same where they promise to be poor, and so to need Krylov iterations.
+_BEATS_POOR_MULTIGRID = 5.5
+# The same where, besides, a constant Jacobian saves most of the factorisations.
+_BEATS_POOR_MULTIGRID_IF_CONSTANT = 8.0
+# A row lacks dominance if its couplings exceed this multiple of its diagonal. Diffusion has 1, its
+# fourth-order stencil 1.13, and the biharmonic operator 2.2.
+_MOST_COUPLING = 1.5
+# V-cycles promise to be poor beyond this share of such rows. Boundaries and fronts stay below it.
+_MOST_POOR_ROWS = 0.2
+# A row of the mass cancels if it sums to under this share of its diagonal.
+_CANCELLED = 0.1
+# The mass acts as a derivative beyond this share of such rows. Quadratic elements have a quarter.
+_MOST_CANCELLING_ROWS = 0.5
+
+# Multigrid is judged by its mean over so many solves, so that one hard solve decides nothing.
+_AVERAGED_SOLVES = 16
+# Its set-ups are spread over all solves so far and so many more, for the same reason.
+_SOLVES_AHEAD = 100
+# Up to so many V-cycles in a solve, the cost of a factor is not even forecast.
+_LEAST_EFFORT = 2.5
+# Multigrid must cost this multiple of the other solver, since a change is final and needs a set-up.
+_MARGIN = 1.5
+# An iteration may fail so often in one step. Each failure shortens the step, which helps it.
+_FAILURES_IN_A_STEP = 4
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The shifts that a method holds at one time, and whether its steps can be shortened."""
+
+    real_shifts: int
+    complex_shifts: int
+    adaptive: bool
+    constant_jacobian: bool
+
+    @property
+    def shifts(self) -> int:
+        return self.real_shifts + self.complex_shifts
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A name in `SOLVERS`, and the words that follow "since" in the record of the choice."""
+
+    solver: str
+    reason: str
+
+
+def family_of(solver: str) -> str:
+    return next((name for name, members in FAMILIES.items() if solver in members), solver)
+
+
+def choose(wanted: str, profile: Profile, work: Workload, excluded: Set[str] = frozenset()) -> Plan:
+    """The solver for the option `wanted`, leaving out those that have been given up."""
+    if wanted == "auto" or wanted in excluded:
+        plan = _best(profile, work, excluded)
+    else:
+        plan = Plan(wanted, f'linear_solver="{wanted}" asks for it')
+    if plan.solver == "band":
+        return Plan(_band_solver(profile, work, excluded), plan.reason)
+    if plan.solver == "lu":
+        return Plan(_lu_solver(profile, work, excluded), plan.reason)
+    return plan
+
+
+def choose_across_ranks(wanted: str, drawback: str | None, excluded: Set[str]) -> Plan:
+    """As `choose`, under MPI. `drawback` says why our multigrid does not suit, if it does not."""
+    if wanted != "auto" and wanted not in excluded:
+        return Plan(wanted, f'linear_solver="{wanted}" asks for it')
+    if drawback or "amg" in excluded:
+        return Plan("petsc", drawback or "multigrid has been given up")
+    return Plan("amg", "the unknowns are spread over MPI ranks")
+
+
+def outgrown(solver: str, profile: Profile) -> bool:
+    """Whether to choose again for a Jacobian with more entries than any before it.
+
+    Entries that were zero at first may belong to a mesh, or fill the matrix.
+    """
+    family = family_of(solver)
+    return family == "band" or (family == "lu" and _is_full(profile))
+
+
+def gives_way(solver: str, wanted: str, breakdown: Exception, failures: float) -> bool:
+    """Whether to change the solver after a breakdown, or else to leave it to a shorter step.
+
+    It is the last of so many `failures` in this step: infinitely many if none can be shortened.
+    """
+    if wanted == solver != "amg":
+        return False
+    if not isinstance(breakdown, SolverBreakdown):  # singular, or for Cholesky indefinite
+        return solver == "cholmod"
+    if solver in ("amg", "multifrontal"):
+        return isinstance(breakdown, SolverTooSlow) or failures >= _FAILURES_IN_A_STEP
+    return solver not in ("krylov", "petsc")
+
+
+def review_multigrid(profile: Profile | None, work: Work) -> str | None:
+    """The reason to give multigrid up, if its `work` gives one. Under MPI there is no `profile`."""
+    effort = sum(work.applications[-_AVERAGED_SOLVES:]) / _AVERAGED_SOLVES
+    effort += work.setup / (len(work.applications) + _SOLVES_AHEAD)
+    if effort <= _LEAST_EFFORT:
+        return None
+    if effort <= _MARGIN * (_PETSC_COST if profile is None else direct_cost(profile)):
+        return None
+    return f"multigrid takes {effort:.0f} V-cycles for a solve, so another solver is cheaper"
+
+
+def direct_cost(profile: Profile) -> float:
+    """The cost of a solve on one real factor, in V-cycles. It is infinite if that would not fit."""
+    size = profile.size
+    if size > _LARGE:
+        least_entries = profile.rough_fill().entries / _OVERESTIMATE
+        if not profile.fits(REAL_BYTES_PER_ENTRY * least_entries):
+            return math.inf
+    fill = profile.fill()
+    if not profile.fits(REAL_BYTES_PER_ENTRY * fill.entries):
+        return math.inf
+    direct = fill.entries + _DIRECT_PER_UNKNOWN * size + _DIRECT_PER_PRODUCT * fill.work
+    return direct / (profile.pencil.pattern.nnz + _CYCLE_PER_UNKNOWN * size)
+
+
+def _best(profile: Profile, work: Workload, excluded: Set[str]) -> Plan:
+    size = profile.size
+    if profile.is_matrix_free:
+        return Plan("krylov", "the Jacobian is known only by its products")
+    if size <= _DENSE_UP_TO:
+        return Plan("dense", "the system is small")
+    if _is_full(profile):
+        return Plan("dense", "the Jacobian is not sparse")
+    if profile.is_narrow(_NARROW_BAND):
+        return Plan("band", "the Jacobian has a narrow band")
+    # With real shifts alone, or at a fixed step, a band's factors stay cheap for longer.
+    is_cheap = not (work.adaptive and work.complex_shifts)
+    is_small = size < (_COMPILED_BAND_FROM if is_cheap else _COMPILED_MESH_FROM)
+    if is_small and profile.is_narrow(_WIDE_BAND):
+        return Plan("band", "the system is small, and the Jacobian has a band")
+    if size < _COMPILED_MESH_FROM:
+        reason = "the system is too small for multigrid"
+    elif "amg" in excluded or not profile.has_compiler():
+        reason = "multigrid cannot run"
+    elif not (reason := _case_against_multigrid(profile, work)):
+        return Plan("amg", "a V-cycle should cost less than a solve with sparse factors")
+    if not _factors_fit(profile, work, excluded):
+        return Plan("krylov", "sparse factors would not fit in memory")
+    if not work.complex_shifts and "cholmod" not in excluded and profile.suits_cholmod():
+        return Plan("cholmod", f"{reason}, and the matrices are symmetric")
+    return Plan("lu", reason)
+
+
+def _is_full(profile: Profile) -> bool:
+    return profile.entries > _DENSE_SHARE * profile.size**2
+
+
+def _case_against_multigrid(profile: Profile, work: Workload) -> str:
+    """Why a factor beats multigrid from the start, or an empty string."""
+    if profile.cancelling_mass_rows(_CANCELLED) > _MOST_CANCELLING_ROWS:
+        most, sign = math.inf, "the mass matrix acts as a derivative, which multigrid would lose"
+    elif profile.rows_without_dominance(_MOST_COUPLING) > _MOST_POOR_ROWS:
+        most = (
+            _BEATS_POOR_MULTIGRID_IF_CONSTANT if work.constant_jacobian else _BEATS_POOR_MULTIGRID
+        )
+        sign = "many rows are algebraic or not diagonally dominant, which slows multigrid"
+    elif profile.has_chains():
+        most, sign = (
+            _BEATS_GOOD_MULTIGRID,
+            "the factors have so little fill that they beat multigrid",
+        )
+    else:
+        return ""
+    return sign if direct_cost(profile) < most else ""
+
+
+def _compiles_lu(profile: Profile) -> bool:
+    return profile.size >= _COMPILED_MESH_FROM and profile.has_compiler()
+
+
+def _factors_fit(profile: Profile, work: Workload, excluded: Set[str]) -> bool:
+    if _compiles_lu(profile) and "multifrontal" not in excluded:
+        return direct_cost(profile) < math.inf
+    each = COMPLEX_BYTES_PER_ENTRY * work.complex_shifts + REAL_BYTES_PER_ENTRY * work.real_shifts
+    return profile.fits(each * profile.rough_fill().entries)
+
+
+def _band_solver(profile: Profile, work: Workload, excluded: Set[str]) -> str:
+    if profile.size < _COMPILED_BAND_FROM or "simd_band" in excluded:
+        return "lapack_band"
+    width = _SIMD_BAND if work.shifts > 1 else _SIMD_BAND_FOR_ONE_SHIFT
+    return "simd_band" if profile.is_narrow(width) and profile.has_compiler() else "lapack_band"
+
+
+def _lu_solver(profile: Profile, work: Workload, excluded: Set[str]) -> str:
+    if not _compiles_lu(profile) or "multifrontal" in excluded:
+        return "superlu"
+    fill, is_once = profile.fill(), work.constant_jacobian and not work.adaptive
+    most_work = _SIMD_LU_WORK_FOR_ONE_SETUP if is_once else _SIMD_LU_WORK
+    is_cheap = work.shifts > 1 and fill.work <= most_work * fill.entries
+    has_room = profile.fits(2 * LANE_BYTES_PER_ENTRY * fill.entries)  # for up to eight shifts
+    return "simd_lu" if is_cheap and has_room and "simd_lu" not in excluded else "multifrontal"
