@@ -6,6 +6,7 @@ import numpy as np
 
 from mol_rk.control.controller import shortest_step, standard_factor
 from mol_rk.control.growth import hidden_growth_rate
+from mol_rk.control.jumps import Crossing, cross
 from mol_rk.control.projection import projection_for
 from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import RunFailure, StepFailure
@@ -64,6 +65,8 @@ class GuidedSteps:
     def advance(self, state: State, t_stop: float) -> tuple[Step, State]:
         """Take one step towards the end of the guide's, or raise `RunFailure`."""
         stepper, space, guide = self._stepper, self._system.space, self._guide
+        if isinstance(guide, Crossing):
+            return cross(stepper, state, guide.t_end, t_stop)
         if stepper.adaptive:
             norm = error_norm(space, state.y)
             if state.t == guide.t_start:

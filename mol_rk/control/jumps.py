@@ -13,6 +13,7 @@ from mol_rk.control.controller import shortest_step
 from mol_rk.control.projection import projected_start
 from mol_rk.problem.failures import RunFailure, StepFailure
 from mol_rk.problem.norm import Norm
+from mol_rk.problem.system import System
 from mol_rk.steppers.base import State, Stepper
 from mol_rk.steppers.interpolant import LINE, Step
 
@@ -65,20 +66,17 @@ class JumpCrossing:
         if self._last is not None and 0 <= t - self._last[0] < _SOON * self._last[1]:
             h = max(h, min(self._last[1], self._limit))
         t_end = min(t + _REACH * h, t_stop)
-        move = (t_end - t) * self._slope(state)
-        if not norm(move) <= _MOST_MOVE:
+        if not (t_end - t) * norm(_slope(system, state)) <= _MOST_MOVE:
             return None
         self._due *= _WAIT
         try:
-            # At the very end nothing is left of the span, by which the start chooses its shift.
-            end = stepper.start(t_end, state.y + move, max(t_stop, t_end + h))
-            end = projected_start(system, end)
-            if (t_end - t) * norm(self._slope(end)) <= _MOST_MOVE:
+            step, end = cross(stepper, state, t_end, t_stop)
+            if (t_end - t) * norm(_slope(system, end)) <= _MOST_MOVE:
                 if self._last is None:
                     reason = "no step resolves a change in an algebraic unknown or in `mass`"
                     system.explain(t, "jumps", "a new start after each", reason)
                 self._last = t, t_end - t
-                return Crossing(t, t_end, state.y, end.y, LINE, (end.y - state.y)[None]), end
+                return step, end
         except (StepFailure, RunFailure) as failure:
             if is_last and isinstance(failure, RunFailure):
                 raise
@@ -86,6 +84,17 @@ class JumpCrossing:
             stepper.start(t, state.y, t_stop)
         return None
 
-    def _slope(self, state: State) -> np.ndarray:
-        diagonal = self._system.mass.at(state.t, state.y).diagonal
-        return state.f / np.where(diagonal == 0, math.inf, diagonal)
+
+def cross(stepper: Stepper, state: State, t_end: float, t_stop: float) -> tuple[Step, State]:
+    """Go to `t_end` by explicit Euler, and make a consistent start there."""
+    system, h = stepper.system, t_end - state.t
+    # At the very end nothing is left of the span, by which the start chooses its shift.
+    end = stepper.start(t_end, state.y + h * _slope(system, state), max(t_stop, t_end + h))
+    end = projected_start(system, end)
+    return Crossing(state.t, t_end, state.y, end.y, LINE, (end.y - state.y)[None]), end
+
+
+def _slope(system: System, state: State) -> np.ndarray:
+    """About ``y'`` in the rows that have mass, and 0 in the others."""
+    diagonal = system.mass.at(state.t, state.y).diagonal
+    return state.f / np.where(diagonal == 0, math.inf, diagonal)

@@ -209,7 +209,14 @@ class ImplicitStepper(Stepper):
             if self.correction is not None:
                 self.correction.forget()
             may_retry = self.stages.fail(cause, state.t, state.y, request.norm)
-            self._leave_flat_part(state)
+            if self.mass_solver.singular:
+                # No step can be shortened, so damped Newton finds the place for the Jacobian.
+                middle, y = state.t + request.h / 2, state.y
+                with suppress(StepFailure, RunFailure):
+                    self.matrix.renew(middle, y)
+                    y, _ = make_consistent(self.system, self.matrix, middle, y, request.h / 2)
+                    self.matrix.renew(middle, y)
+                    self._leave_flat_part(State(self.system, middle, y))
             return Failure(cause, may_retry)
         solver = self.matrix.solver
         growth = solver.max_growth((request.t_stop - state.t) / request.h)

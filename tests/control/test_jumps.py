@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 
 import mol_rk
 
@@ -67,3 +68,32 @@ def test_derivatives_do_not_pass_over_a_jump_in_silence():
 
     sol = mol_rk.forward_sensitivity(fun, (0, 2), [0, 1], [1.0], [2], mass=[1, 0])
     assert not sol.success or sol.dy_dp[0, 0, 0] == pytest.approx(-2, rel=1e-2)
+
+
+def test_a_row_of_tanks_starts_from_rest():
+    def fun(t, y):
+        h, q = y.reshape(2, -1)
+        return np.r_[-np.diff(q, prepend=0), -np.diff(h, append=0) - q * abs(q)]
+
+    def ode(t, h):
+        return -np.diff(np.sqrt(np.maximum(-np.diff(h, append=0), 0)), prepend=0)
+
+    full = np.repeat([1.0, 0], 4)
+    sol = mol_rk.solve_ivp(fun, (0, 0.5), full, mass=full)
+    right = scipy.integrate.solve_ivp(ode, (0, 0.5), full[:4], rtol=1e-6).y[:, -1]
+    assert sol.success and sol.y_last[:4] == pytest.approx(right, rel=1e-3)
+
+
+def test_fixed_steps_start_a_flow_from_rest():
+    sol = mol_rk.solve_ivp(
+        lambda t, y: [y[1], t - y[1] * abs(y[1])], (0, 4), [0, 0], mass=[1, 0], dt=0.25
+    )
+    assert sol.success and sol.y_last == pytest.approx([16 / 3, 2], rel=1e-3)
+
+
+def test_the_estimate_of_the_error_follows_a_jump():
+    def fun(t, y):
+        return [y[1] - y[0], (1 if t < 1 else 27) - y[1] ** 3]
+
+    sol = mol_rk.solve_ivp(fun, (0, 2), [1, 1], mass=[1, 0], t_eval=[2], estimate_error=True)
+    assert abs(sol.error[0, 0]) == pytest.approx(abs(sol.y_last[0] - 3 + 2 / np.e), abs=1e-4)

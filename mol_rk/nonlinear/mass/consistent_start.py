@@ -8,7 +8,7 @@ import numpy as np
 
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.nonlinear.mass.free_constant import PIN, require_no_free_constant
-from mol_rk.nonlinear.mass.index_two import IndexTwo, find_index_two
+from mol_rk.nonlinear.mass.index_two import IndexTwo, find_index_two, shows_index
 from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
@@ -18,6 +18,9 @@ from mol_rk.problem.system import System
 # How far the shift lies above the fastest rate in sight. A weak constraint hides faster ones, but
 # in a mass that is not diagonal, a larger shift rounds more of J away.
 _SEPARATIONS = (1e4, 1e9, 1e14, 1e19)
+# The same for a diagonal mass, which rounds nothing away. A higher one serves weaker constraints,
+# and takes multigrid nearer to the limits of single precision.
+_SEPARATION_IF_DIAGONAL = 1e14
 # The same for index 2. The error in those unknowns goes as its inverse, and rounding as itself.
 _SEPARATION_FOR_INDEX_TWO = EPS**-0.5
 # The share of the span over which the constraints are differenced in time.
@@ -63,12 +66,16 @@ def make_consistent(
         matrix.renew(t, guess)
     start = _Start(system, matrix, t, span, guess)
     norm = error_norm(system.space, guess)
-    separation = _SEPARATIONS[0] if index_two is None else _SEPARATION_FOR_INDEX_TWO
+    # Without the entries of J, an index of 2 may have gone unseen, which that shift would magnify.
+    is_split = system.mass.is_diagonal and shows_index(system, matrix)
+    separation = _SEPARATION_IF_DIAGONAL if is_split else _SEPARATIONS[0]
+    if index_two is not None:
+        separation = _SEPARATION_FOR_INDEX_TWO
     require_no_free_constant(system, matrix, t, guess, norm, separation * start.rate(norm))
     try:
-        if index_two is None:
-            return start.of_index_one(guess), None
-        return start.of_index_two(guess, index_two, dt), index_two
+        if index_two is not None:
+            return start.of_index_two(guess, index_two, dt), index_two
+        return start.with_diagonal_mass(guess) if is_split else start.of_index_one(guess), None
     except DomainError:
         raise
     except StepFailure as failure:
@@ -104,11 +111,35 @@ class _Start:
     def rate(self, norm: Norm) -> float:
         return max(fastest_rate(self._system, self._matrix, norm), 1 / self._span) or 1.0
 
+    def with_diagonal_mass(self, y: np.ndarray) -> np.ndarray:
+        """The algebraic unknowns are known by name, so the others are not touched at all."""
+        algebraic = self._system.mass.diagonal == 0
+
+        def correction(at: np.ndarray, norm: Norm) -> np.ndarray:
+            self._set_shift(_SEPARATION_IF_DIAGONAL, norm)
+            return algebraic * self._solve(algebraic * self._f(at), norm)
+
+        return self._newton(y, correction)
+
     def of_index_one(self, y: np.ndarray) -> np.ndarray:
-        found = self._newton(y, self._algebraic_correction)
-        if self._drift(y, found) > 1:
+        """Take the least shift with which ``M y`` stays in place."""
+        best, least_drift = None, 1.0
+        for separation in _SEPARATIONS:
+            try:
+                found = self._newton(y, partial(self._projected, separation))
+            except StepFailure:
+                if best is not None:
+                    break
+                if separation == _SEPARATIONS[-1]:
+                    raise
+                continue
+            if (drift := self._drift(y, found)) <= least_drift:
+                best, least_drift = found, drift
+            if least_drift <= _CONVERGED:
+                break
+        if best is None:
             raise StepFailure("they hold the differential variables too")
-        return found
+        return best
 
     def of_index_two(self, y: np.ndarray, index_two: IndexTwo, dt: float) -> np.ndarray:
         """Project the other unknowns onto the constraints, as an impulse of the marked ones would.
@@ -118,48 +149,24 @@ class _Start:
         marks, rows, spare = index_two
         others = ~marks & (abs(self._system.mass.as_csr()).sum(axis=0) == 0)
 
-        def projection(state: np.ndarray, norm: Norm) -> tuple[Correction, np.ndarray]:
+        def projection(at: np.ndarray, norm: Norm) -> np.ndarray:
             self._set_shift(_SEPARATION_FOR_INDEX_TWO, norm)
-
-            def correction(at: np.ndarray) -> np.ndarray:
-                f = self._f(at)
-                change = ~marks * self._solve(spare * f, norm)
-                if others.any():  # their constraints may be weak, but must move nothing else
-                    change += others * self._solve((rows & ~spare) * f, norm)
-                return change
-
-            return correction, correction(state)
+            f = self._f(at)
+            change = ~marks * self._solve(spare * f, norm)
+            if others.any():  # their constraints may be weak, but must move nothing else
+                change += others * self._solve((rows & ~spare) * f, norm)
+            return change
 
         y = self._newton(y, projection)
         drift = (self._system.function(self._t + dt, y) - self._f(y)) / dt
 
-        def short_step(state: np.ndarray, norm: Norm) -> tuple[Correction, np.ndarray]:
+        def short_step(at: np.ndarray, norm: Norm) -> np.ndarray:
             shift = self._set_shift(_SEPARATION_FOR_INDEX_TWO, norm)
-
-            def correction(at: np.ndarray) -> np.ndarray:
-                return marks * self._solve(np.where(rows, drift / shift, self._f(at)), norm)
-
-            return correction, correction(state)
+            return marks * self._solve(np.where(rows, drift / shift, self._f(at)), norm)
 
         return self._newton(y, short_step)
 
-    def _algebraic_correction(self, y: np.ndarray, norm: Norm) -> tuple[Correction, np.ndarray]:
-        """Take the least shift whose correction keeps ``M y`` in place."""
-        best = math.inf, _SEPARATIONS[0], y
-        for separation in _SEPARATIONS:
-            try:
-                change = self._projected(separation, norm, y)
-            except StepFailure:
-                if separation == _SEPARATIONS[0]:
-                    raise
-                break
-            if (drift := self._drift(y, y + change)) < best[0] / 2:
-                best = drift, separation, change
-            if drift <= _CONVERGED:
-                break
-        return partial(self._projected, best[1], norm), best[2]
-
-    def _projected(self, separation: float, norm: Norm, y: np.ndarray) -> np.ndarray:
+    def _projected(self, separation: float, y: np.ndarray, norm: Norm) -> np.ndarray:
         """For a large σ, ``σ (σ M − J)⁻¹ M`` keeps the differential part of a vector alone."""
         shift, mass = self._set_shift(separation, norm), self._system.mass
         change = self._solve(self._f(y), norm)
@@ -167,16 +174,15 @@ class _Start:
             change = change - self._solve(shift * mass.apply(change), norm)
         return change
 
-    def _newton(
-        self, y: np.ndarray, linearise: Callable[[np.ndarray, Norm], tuple[Correction, np.ndarray]]
-    ) -> np.ndarray:
-        """`linearise` gives the simplified Newton correction as a function, and its first value."""
+    def _newton(self, y: np.ndarray, correct: Callable[..., np.ndarray]) -> np.ndarray:
+        """`correct` takes a state and a norm, and uses the Jacobian that the matrix holds."""
         space = self._system.space
         for _ in range(_MOST_ITERATIONS):
             if y is not self._linearised_at:
                 self._matrix.renew(self._t, y)
                 self._linearised_at = y
-            correction, change = linearise(y, error_norm(space, y))
+            correction = partial(correct, norm=error_norm(space, y))
+            change = correction(y)
             norm = error_norm(space, y, y + change)
             if (largest := _largest(change, norm)) <= _CONVERGED:
                 return y + change

@@ -19,9 +19,12 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.system import System
 
-# The proposed unknowns are moved by these numbers of tolerances, to see whether a constraint reads
-# them. A longer list finds the end of a wider dead zone, for two calls of `fun` an entry.
-_DISTANCES = 30.0 ** np.arange(11)
+# The proposed unknowns are moved by one tolerance, and then ever further by this factor, to see
+# whether a constraint reads them. A smaller one gives a nearer guess, for more calls of `fun`.
+_GROWTH = 30.0
+# The moves end at this multiple of the largest component, or of 1 if that is more. A higher one
+# finds the end of a wider dead zone, and asks `fun` about wilder states.
+_FURTHEST = 1e10
 # A move that leaves the domain of `fun` is bisected so often. More finds a steeper exponential.
 _BISECTIONS = 8
 # A change in a constraint below this share of its terms is rounding.
@@ -49,6 +52,11 @@ class IndexTwo(NamedTuple):
         return not (jac @ _uneven(self.unknowns))[self.constraints].any()
 
 
+def shows_index(system: System, matrix: IterationMatrix) -> bool:
+    """Whether all entries of the Jacobian are at hand."""
+    return not (system.space.distributed or isinstance(matrix.jac, LinearOperator))
+
+
 def find_index_two(
     system: System, matrix: IterationMatrix, t: float, y: np.ndarray
 ) -> tuple[IndexTwo | None, np.ndarray]:
@@ -57,7 +65,7 @@ def find_index_two(
     The guess is `y` itself, unless algebraic unknowns had to move off a flat part of their
     constraints. `matrix` holds the Jacobian at `y`.
     """
-    if system.space.distributed or isinstance(matrix.jac, LinearOperator):
+    if not shows_index(system, matrix):
         return None, y
     mass, jac = abs(system.mass.as_csr()), abs(sp.csr_array(matrix.jac))
     found, guess = _by_matching(mass, jac), y
@@ -101,7 +109,9 @@ def _states_that_are_felt(
         base, f = y, system.function(t, y)[rows]
     noise = _ROUNDING * ((jac @ np.abs(base))[rows] + np.abs(f))
     ways = dict.fromkeys((1, -1), 0.0)  # each with the distance that it has reached
-    for distance in _DISTANCES:
+    furthest = _FURTHEST * max(1.0, np.abs(y).max())
+    rungs = (np.log(furthest) - np.log(sizes[found.unknowns].min())) / np.log(_GROWTH)
+    for distance in _GROWTH ** np.arange(max(1.0, rungs)):
         felt = []
         for way, near in list(ways.items()):
             ways[way] = far = trial = distance

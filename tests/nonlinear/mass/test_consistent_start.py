@@ -76,3 +76,9 @@ def test_one_poor_guess_among_many_is_not_lost_in_the_mean():
 
     sol = mol_rk.solve_ivp(fun, (0, 1), y0, mass=mass)
     assert sol.success and sol.y[7, 0] == pytest.approx(1e3, abs=1)
+
+
+@pytest.mark.parametrize("atol", [0, 1e-30])
+def test_no_atol_makes_a_flat_constraint_pass_for_index_two(atol):
+    sol = mol_rk.solve_ivp(tank, (0, 1), [4, 0], mass=[1, 0], atol=atol)
+    assert sol.y[0, 0] == 4 and sol.y_last == pytest.approx([2.25, 1.5], rel=1e-2)
