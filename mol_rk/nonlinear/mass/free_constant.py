@@ -10,7 +10,7 @@ import numpy as np
 
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.problem.calls.probing import probe
-from mol_rk.problem.failures import RunFailure, StepFailure
+from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 
@@ -29,6 +29,10 @@ _BLIND = 1e-13
 _CHANGES = (1.0, -1e3, 1e6)
 # The size of a row's terms is the sum over so many random vectors, which seldom all cancel.
 _SAMPLES = 3
+# Each refinement costs a call and a solve, and gains the digits that J has.
+_REFINEMENTS = 2
+
+Product = Callable[[np.ndarray], np.ndarray]
 
 PIN = "pin it by replacing one of its constraints with a fixed value, such as 0 = p[0]"
 
@@ -36,11 +40,12 @@ PIN = "pin it by replacing one of its constraints with a fixed value, such as 0 
 def require_no_free_constant(
     system: System, matrix: IterationMatrix, t: float, y: np.ndarray, norm: Norm, shift: float
 ) -> None:
-    """Find a null vector by one step of inverse iteration, and raise if `fun` confirms it."""
-    space = system.space
+    """Raise `RunFailure` if the matrix at this `shift` has a null vector that `fun` confirms."""
     try:
         matrix.set_shifts([shift], norm, None)
-        x = matrix.solve(0, _terms(matrix.jac.__matmul__, norm.sizes()), _SOLVE_RTOL, norm)
+        free = _null_vector(system, matrix, t, y, norm)
+    except DomainError:
+        raise
     except StepFailure as failure:
         advice = (
             f"If a pressure or a potential has a free constant, {PIN}. The system must have "
@@ -50,38 +55,53 @@ def require_no_free_constant(
             f"`mass` is singular, and the constraints cannot be solved ({failure}). "
             f"{matrix.source.fault(t, y) or advice}"
         ) from None
-    if not 0 < (largest := space.max(np.abs(x).max(initial=0.0))) < np.inf:
-        return
-    x = x / largest
-    # Rounded to 0 and ±1, a constant is exact although J is not.
-    for v in np.round(x), x * (np.abs(x) > _NEGLIGIBLE):
-        if _is_free(system, matrix, t, y, v, norm):
-            index = system.transform.component(space.locate(np.abs(v)))
-            count = int(space.sum(np.count_nonzero(v)))
-            raise RunFailure(
-                f"the system has a free constant: no equation changes if component {index} is "
-                f"shifted together with {count - 1} others. A pressure needs one fixed value, and "
-                f"so does a potential: {PIN}"
-            )
+    if free is not None:
+        index = system.transform.component(system.space.locate(np.abs(free)))
+        count = int(system.space.sum(np.count_nonzero(free)))
+        raise RunFailure(
+            f"the system has a free constant: no equation changes if component {index} is "
+            f"shifted together with {count - 1} others. A pressure needs one fixed value, and "
+            f"so does a potential: {PIN}"
+        )
 
 
-def _is_free(
-    system: System, matrix: IterationMatrix, t: float, y: np.ndarray, v: np.ndarray, norm: Norm
-) -> bool:
+def _null_vector(
+    system: System, matrix: IterationMatrix, t: float, y: np.ndarray, norm: Norm
+) -> np.ndarray | None:
+    """One step of inverse iteration, refined by `fun` while it looks like a null vector."""
     space, times_jac = system.space, matrix.jac.__matmul__
-    for product, share in (system.mass.apply, _BLIND), (times_jac, _SUSPECT):
-        if space.any(np.any(np.abs(product(v)) > share * _terms(product, v))):
-            return False
-    f, size = system.function(t, y), space.max(np.max(np.abs(v) * (np.abs(y) + norm.sizes())))
-    for multiple in _CHANGES:
-        moved = y + multiple * size * v
+
+    def cancels(product: Product, v: np.ndarray, share: float) -> bool:
+        return not space.any(np.any(np.abs(product(v)) > share * _terms(product, v)))
+
+    def response(v: np.ndarray, multiple: float) -> tuple[np.ndarray, bool]:
+        """The slope of `fun` along `v`, and whether that is only rounding."""
+        length = multiple * space.max(np.max(np.abs(v) * (np.abs(y) + norm.sizes()), initial=0.0))
+        f, moved = system.function(t, y), y + length * v
+        change = probe(system.function, t, moved) - f
         rounding = _BLIND * (np.abs(f) + _terms(times_jac, np.abs(y) + np.abs(moved)))
-        if space.any(not np.all(np.abs(probe(system.function, t, moved) - f) <= rounding)):
-            return False
-    return True
+        return change / length, not space.any(not np.all(np.abs(change) <= rounding))
+
+    x = matrix.solve(0, _terms(times_jac, norm.sizes()), _SOLVE_RTOL, norm)
+    for _ in range(1 + _REFINEMENTS):
+        if not 0 < (largest := space.max(np.abs(x).max(initial=0.0))) < np.inf:
+            break
+        x = x / largest * (np.abs(x) > _NEGLIGIBLE * largest)
+        # Rounded to 0 and ±1, a constant is exact although J is not.
+        for v in np.round(x), x:
+            is_suspect = cancels(system.mass.apply, v, _BLIND) and cancels(times_jac, v, _SUSPECT)
+            if is_suspect and all(response(v, multiple)[1] for multiple in _CHANGES):
+                return v
+        if not is_suspect:
+            break
+        slope, _ = response(x, _CHANGES[-1])
+        if space.any(not np.isfinite(slope).all()):
+            break
+        x = x + matrix.solve(0, slope, _SOLVE_RTOL, norm)
+    return None
 
 
-def _terms(product: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> np.ndarray:
+def _terms(product: Product, v: np.ndarray) -> np.ndarray:
     """About ``|A| |v|``, from products with ``A`` alone."""
     factors = np.random.default_rng(0).normal(size=(_SAMPLES, len(v)))
     return np.sum([np.abs(product(factor * v)) for factor in factors], axis=0)

@@ -71,3 +71,15 @@ def test_a_valve_closes_and_sets_the_pressure_free():
 
     sol = mol_rk.solve_ivp(fun, (0, 2), [0, 1, 0], mass=[1, 0, 0], tstops=[1])
     assert not sol.success and sol.t_last == 1 and "free constant" in sol.message
+
+
+def test_a_pressure_whose_cells_have_units_of_their_own():
+    """The free vector is no constant, and a Jacobian by differences gives it only roughly."""
+    n, rng = 40, np.random.default_rng(0)
+    ring, units = np.eye(n) - np.roll(np.eye(n), 1, 0), rng.uniform(0.5, 2, n)
+
+    def fun(t, y):
+        return np.r_[ring.T @ (units * y[n:]) - units * y[:n], ring @ y[:n]]
+
+    sol = mol_rk.solve_ivp(fun, (0, 1), np.ones(2 * n), mass=np.repeat([1.0, 0], n))
+    assert not sol.success and sol.t_last == 0 and "free constant" in sol.message
