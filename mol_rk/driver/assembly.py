@@ -4,20 +4,25 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from mol_rk.control.tuning import stage_tuning_for
 from mol_rk.driver.linear_solvers import solver_choices
 from mol_rk.driver.options.options import Options
 from mol_rk.jacobian.choice import jacobian_source
+from mol_rk.jacobian.discovered import Policy
 from mol_rk.jacobian.sources import JacobianSource
 from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.mass.frozen import FrozenMassChoice, Renewable
+from mol_rk.policy.jacobian import choose_form, weak_rates
 from mol_rk.policy.linear_solver import Workload
 from mol_rk.problem.calls.bounded import at_projection
 from mol_rk.problem.calls.shaped import flattened
 from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.distributed.system import build_distributed_system
-from mol_rk.problem.forms import varies
+from mol_rk.problem.forms import Semilinear, varies
+from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.varying_mass import first_value
 from mol_rk.problem.space import Space
 from mol_rk.problem.system import Equations, System, build_system, terms_of, with_terms
@@ -84,14 +89,16 @@ def make_system(options: Options) -> System:
 def make_context(
     options: Options, system: System, times: list[float], resumable: bool
 ) -> StepperContext:
-    mass_solver = MassSolver(first_value(system.mass, options.start, options.y0), system.space)
+    first_mass = first_value(system.mass, options.start, options.y0)
+    mass_solver = MassSolver(first_mass, system.space)
     if mass_solver.singular and not options.method.solves_daes:
         raise ValueError(
             f"`mass` is singular, and `method` {options.method.name} cannot solve differential-"
             "algebraic systems: use a stiffly accurate one, such as 'radau' or 'esdirk4'."
         )
     end = math.inf if resumable else options.end
-    linear_algebra = partial(_linear_algebra, options, system, times, end - options.start)
+    policy = _jacobian_policy(options, system, first_mass, end - options.start)
+    linear_algebra = partial(_linear_algebra, options, system, times, policy)
     return StepperContext(
         system,
         mass_solver,
@@ -105,13 +112,10 @@ def make_context(
 
 
 def _linear_algebra(
-    options: Options, system: System, times: list[float], span: float
+    options: Options, system: System, times: list[float], policy: Policy
 ) -> tuple[JacobianSource, SolverChoice]:
     method, adaptive = options.method, options.dt is None
-    may_iterate = options.linear_solver in ("auto", "krylov")
-    # A fixed step cannot be shortened where GMRES stalls, so it keeps to dense factors if it can.
-    may_iterate &= options.preconditioner is None and adaptive
-    source = jacobian_source(options.equations, system, times, may_iterate, span)
+    source = jacobian_source(options.equations, system, times, policy)
     if system.mass.varies and source.constant:
         source = Renewable(source)
     work = Workload(method.real_shifts, method.complex_shifts, adaptive, source.constant)
@@ -119,3 +123,31 @@ def _linear_algebra(
     if system.mass.varies:
         return source, FrozenMassChoice(system, options.linear_solver, choice)
     return source, choice(system, options.linear_solver)
+
+
+def _jacobian_policy(options: Options, system: System, mass: Mass, span: float) -> Policy:
+    """How the form of the Jacobian is chosen, if the user has given nothing of it."""
+    wanted, given = options.linear_solver, options.equations.jac_sparsity
+    algebraic = np.flatnonzero(mass.diagonal == 0)
+    if isinstance(options.equations.fun, Semilinear):
+        # `Q` is a stencil beside whatever `g` holds, but a rank has no products with the whole.
+        return partial(
+            choose_form, weak=0.0 if system.space.distributed else math.inf, algebraic=algebraic
+        )
+    # A fixed step cannot be shortened where GMRES stalls, and a convolution has a plain mass.
+    may_transform = (
+        wanted in ("auto", "krylov")
+        and options.preconditioner is None
+        and options.dt is None
+        and not system.mass.varies
+        and mass.is_diagonal
+        and not algebraic.size
+    )
+    pinned = given if isinstance(given, str) else None
+    return partial(
+        choose_form,
+        pinned=pinned,
+        weak=weak_rates(mass, span),
+        may_transform=may_transform,
+        algebraic=algebraic,
+    )

@@ -68,8 +68,9 @@ def solve_ivp(
         Arrays broadcast against `y0`.
     jac : sparse matrix, array_like, LinearOperator or callable
         The Jacobian of `fun`, or ``jac(t, y)`` that returns it. Without it, differences are used.
-    jac_sparsity : sparse matrix or array_like
+    jac_sparsity : sparse matrix, array_like or str
         Where the Jacobian has entries. Without it, a large system's pattern is found from `fun`.
+        "search", "stencil", "convolution", "dense" or "matrix-free" pins what is done instead.
     lband, uband : int
         The same for a banded Jacobian.
     mass : sparse matrix, array_like or callable

@@ -1,6 +1,5 @@
 """From the user's options to a source of Jacobians."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -8,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.jacobian import sources
-from mol_rk.jacobian.discovered import Discovered
+from mol_rk.jacobian.discovered import Discovered, Policy
 from mol_rk.jacobian.distributed import distributed_source
 from mol_rk.problem.calls.bounded import function_for
 from mol_rk.problem.forms import Linear, Semilinear, expand_diagonal, spread, varies
@@ -18,16 +17,11 @@ from mol_rk.structure.colouring import band_pattern, canonical_pattern
 
 
 def jacobian_source(
-    equations: Equations,
-    system: System,
-    times: Sequence[float],
-    may_iterate: bool = False,
-    span: float = math.inf,
+    equations: Equations, system: System, times: Sequence[float], policy: Policy
 ) -> sources.JacobianSource:
     """Check the options on the Jacobian. A search for its pattern may call `fun` at `times`.
 
-    With `may_iterate`, the linear solver can be GMRES with a preconditioner of our choice, and
-    the Jacobian may lack dense terms that are weak over the run's `span`.
+    `policy` chooses the form of a Jacobian of which the user has given nothing.
     """
     form = equations.fun
     if isinstance(form, Linear | Semilinear):
@@ -38,21 +32,25 @@ def jacobian_source(
     if system.linear_terms is not None:
         return sources.OfLinear(system.linear_terms, system.transform)
     if system.space.distributed:
-        return distributed_source(equations, system, times)
+        return distributed_source(equations, system, times, policy)
     if isinstance(form, Semilinear):
-        return _of_semilinear(form, equations.args, system, times)
-    return _of_function(equations, system, times, may_iterate, span)
+        return _of_semilinear(form, equations.args, system, times, policy)
+    return _of_function(equations, system, times, policy)
 
 
 def _of_semilinear(
-    form: Semilinear, args: tuple[object, ...], system: System, times: Sequence[float]
+    form: Semilinear,
+    args: tuple[object, ...],
+    system: System,
+    times: Sequence[float],
+    policy: Policy,
 ) -> sources.JacobianSource:
     transform = system.transform
     part = nonlinear_part(form, args, transform.size)
     g = function_for(part, transform, system.stats, workers=system.function.workers)
     rest: sources.JacobianSource
     if form.g_jac is None:
-        rest = Discovered(g, system.space.typical, times)
+        rest = Discovered(g, system.space.typical, times, policy)
     else:
         g_jac = bind(form.g_jac, args)
         rest = sources.Given(
@@ -62,7 +60,7 @@ def _of_semilinear(
 
 
 def _of_function(
-    equations: Equations, system: System, times: Sequence[float], may_iterate: bool, span: float
+    equations: Equations, system: System, times: Sequence[float], policy: Policy
 ) -> sources.JacobianSource:
     jac, function, space, transform = equations.jac, system.function, system.space, system.transform
     pattern, name = _given_pattern(equations, transform.size)
@@ -74,12 +72,7 @@ def _of_function(
             jac = (lambda t, y: unpack(packed(t, y))) if varies(jac) else unpack(jac)
         return sources.Given(jac, function)
     if pattern is None:
-        # Constraints and a mass that couples unknowns are no part of the convolution.
-        mass = system.mass
-        plain = not mass.varies and mass.is_diagonal and bool(mass.diagonal.all())
-        if not (may_iterate and plain):
-            return Discovered(function, space.typical, times)
-        return Discovered(function, space.typical, times, True, span / np.abs(mass.diagonal))
+        return Discovered(function, space.typical, times, policy, system.fields)
     if transform.paired:
         pattern = canonical_pattern(sp.kron(pattern, np.ones((2, 2)), format="csr"))
     return sources.Coloured(function, space.typical, pattern, name)
@@ -92,6 +85,8 @@ def _given_pattern(equations: Equations, size: int) -> tuple[sp.csr_array | None
         if banded:
             raise ValueError("Give `jac_sparsity` or `lband`/`uband`, not both.")
         given = equations.jac_sparsity
+        if isinstance(given, str):
+            return None, ""
         if callable(given):
             raise TypeError("`jac_sparsity` must be a sparse or dense matrix, not a function.")
         return canonical_pattern(as_matrix(given, size, "jac_sparsity")), "`jac_sparsity`"

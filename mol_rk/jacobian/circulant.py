@@ -17,14 +17,16 @@ from mol_rk.problem.calls.probing import Function, probe
 
 Apply = Callable[[np.ndarray], np.ndarray]
 
-_MOST_SPECIES = 8  # each takes a call of `fun` for every Jacobian, and their blocks are inverted
+# The most species that are tried where none are declared. Each takes a call of `fun`.
+_MOST_SPECIES = 8
 # The share of a product that may differ from a shifted one, or from a convolution. A larger one
 # admits coefficients that vary more, and leaves more iterations to GMRES.
 _MOST_MISFIT = 0.3
 # Of each component. The symbol of a long wave is a sum of large entries that cancel, so rounding
 # matters more than curvature does, and the step is much longer than is usual for a difference.
 _STEP = 2.0**-10
-_INSIDE = 0.382  # the share of each axis at which the stencil is read, away from any boundary
+# The share of each axis at which the stencil is read, away from any boundary and its middle.
+_INSIDE = 0.382
 # The transform, and its inverse, for each kind of ends.
 _TRANSFORMS: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]] = {
     "periodic": (fft.fftn, fft.ifftn),
@@ -34,24 +36,17 @@ _TRANSFORMS: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray
 
 
 class Grid(NamedTuple):
-    """The state is an array of shape ``(blocks, *axes, fields)``.
+    """`members` has the shape ``(species, *axes)``, and holds the index of each unknown.
 
-    Its species are the `blocks`, which follow each other, times the `fields` of each point.
+    Unknowns that are not among them, such as a controller's, lie on no grid.
     """
 
-    blocks: int
-    axes: tuple[int, ...]
-    fields: int
+    members: np.ndarray
     ends: str
 
-    def by_species(self, v: np.ndarray) -> np.ndarray:
-        """`v` with the shape ``(species, *axes)``."""
-        moved = np.moveaxis(v.reshape(self.blocks, *self.axes, self.fields), -1, 1)
-        return moved.reshape(-1, *self.axes)
-
-    def flat(self, v: np.ndarray) -> np.ndarray:
-        """The inverse of `by_species`."""
-        return np.moveaxis(v.reshape(self.blocks, self.fields, *self.axes), 1, -1).ravel()
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self.members.shape[1:]
 
 
 class Circulant:
@@ -67,10 +62,10 @@ class Circulant:
         # Only at a corner does an impulse hold every cosine or sine.
         point = tuple(int(_INSIDE * length) * (grid.ends == "periodic") for length in grid.axes)
         columns = []
-        for index in np.moveaxis(grid.by_species(np.arange(len(y))), 0, -1)[point]:
+        for index in np.moveaxis(grid.members, 0, -1)[point]:
             moved = y.copy()
             moved[index] += math.copysign(_STEP * max(abs(y[index]), sizes[index]), y[index])
-            columns.append(grid.by_species((probe(fun, t, moved) - f) / (moved - y)[index]))
+            columns.append((probe(fun, t, moved) - f)[grid.members] / (moved - y)[index])
         stencil, impulse = np.stack(columns, axis=1), np.zeros(grid.axes)
         stencil[~np.isfinite(stencil)], impulse[point] = 0, 1
         transform = _TRANSFORMS[grid.ends][0]
@@ -78,11 +73,11 @@ class Circulant:
         self._symbol = transform(stencil, axes=self._axes) / transform(impulse)
 
     def __matmul__(self, v: np.ndarray) -> np.ndarray:
-        return self._multiply(self._symbol, v)
+        return self._multiply(self._symbol, v, np.zeros_like(v))
 
     def shifted_inverse(self, shift: complex, mass: np.ndarray) -> Apply | None:
         """Solves with ``shift M − C``, if it can. `M` is each species' mean of `mass`."""
-        means = self._grid.by_species(mass).mean(axis=self._axes)
+        means = mass[self._grid.members].mean(axis=self._axes)
         blocks = shift * np.diag(means) - np.moveaxis(self._symbol, (0, 1), (-2, -1))
         try:
             with np.errstate(all="ignore"):
@@ -90,26 +85,31 @@ class Circulant:
         except np.linalg.LinAlgError:
             return None
         symbol = np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
-        return (lambda v: self._multiply(symbol, v)) if np.isfinite(symbol).all() else None
+        if not np.isfinite(symbol).all():
+            return None
+        return lambda v: self._multiply(symbol, v, v / (shift * mass))
 
-    def _multiply(self, symbol: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """For a real `v`, the `symbol` must be that of a real matrix."""
+    def _multiply(self, symbol: np.ndarray, v: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Write to the members of `out`. For a real `v`, the `symbol` must be a real matrix's."""
         grid, axes = self._grid, self._axes
         forward, backward = _TRANSFORMS[grid.ends]
         if grid.ends == "periodic" and v.dtype.kind != "c":
             forward, backward = fft.rfftn, fft.irfftn
-        waves = forward(grid.by_species(v), axes=axes)
+        waves = forward(v[grid.members], axes=axes)
         waves = np.einsum("ij...,j...->i...", symbol[..., : waves.shape[-1]], waves)
-        return grid.flat(backward(waves, s=grid.axes, axes=axes))
+        out[grid.members] = backward(waves, s=grid.axes, axes=axes)
+        return out
 
 
 def find_grid(
-    fun: Function, t: float, y: np.ndarray, sizes: np.ndarray
+    fun: Function, t: float, y: np.ndarray, sizes: np.ndarray, fields: np.ndarray | None = None
 ) -> tuple[Grid, float] | None:
     """The grid on which the Jacobian is nearly a convolution, and the share of it that is not.
 
     An axis shows in that shifting a vector along it shifts its product with the Jacobian. That
     takes a call of `fun` for each divisor of the state's length, and a few if there is no grid.
+    The species are the largest of the declared `fields`. Without those there is no pattern to find
+    them in, so they are read from the shifts too.
     """
     n, f, signs = len(y), fun(t, y), np.random.default_rng(0).choice([-1.0, 1.0], len(y))
 
@@ -120,32 +120,42 @@ def find_grid(
         # A row whose move has left the domain of `fun` says nothing.
         known = np.isfinite(claimed) & np.isfinite(measured)
         share = np.linalg.norm((claimed - measured)[known]) / np.linalg.norm(measured[known])
-        return float(share) if 2 * np.count_nonzero(known) > n and share >= 0 else math.inf
+        return float(share) if 2 * np.count_nonzero(known) > size and share >= 0 else math.inf
 
     def after_shift(stride: int, length: int) -> float:
-        v, expected = (np.roll(u.reshape(-1, length, stride), 1, 1) for u in (signs, response))
-        return misfit(expected.ravel(), product(v.ravel()))
+        source = np.arange(n)
+        source[order] = np.roll(order.reshape(-1, length, stride), 1, 1).ravel()
+        return misfit(response[source][order], product(signs[source])[order])
 
     def has_axis(stride: int) -> bool:
-        return n % stride == 0 and after_shift(stride, n // stride) <= _MOST_MISFIT
+        return size % stride == 0 and after_shift(stride, size // stride) <= _MOST_MISFIT
 
+    # The unknowns of the grid form an array of shape (blocks, *axes, interleaved).
+    order, blocks, most_interleaved = np.arange(n), 1, _MOST_SPECIES
+    if fields is not None:
+        labels, counts = np.unique(fields, return_counts=True)
+        species = [np.flatnonzero(fields == label) for label in labels[counts == counts.max()]]
+        order, blocks, most_interleaved = np.concatenate(species), len(species), 1
+    size = len(order)
     with np.errstate(all="ignore"):
         response = product(signs)
-        fields = next(filter(has_axis, range(1, _MOST_SPECIES + 1)), None)
-        if fields is None:
+        interleaved = next(filter(has_axis, range(1, most_interleaved + 1)), None)
+        if interleaved is None:
             return None
         axes: list[int] = []
-        stride = fields
-        while stride < n:
-            least, length = min((after_shift(stride, k), k) for k in _divisors(n // stride))
+        stride = interleaved
+        while stride < size // blocks:
+            lengths = _divisors(size // blocks // stride)
+            least, length = min((after_shift(stride, k), k) for k in lengths)
             if least > _MOST_MISFIT:
                 break
             axes, stride = [length, *axes], stride * length
-        if not axes or n // stride * fields > _MOST_SPECIES:
+        if not axes or size // stride * interleaved > max(blocks, _MOST_SPECIES):
             return None
-        grids = [Grid(n // stride, tuple(axes), fields, ends) for ends in _TRANSFORMS]
+        members = np.moveaxis(order.reshape(-1, *axes, interleaved), -1, 1).reshape(-1, *axes)
+        grids = [Grid(members, ends) for ends in _TRANSFORMS]
         claims = (Circulant(grid, fun, t, y, f, sizes) @ (sizes * signs) for grid in grids)
-        shares = [misfit(claim / sizes, response) for claim in claims]
+        shares = [misfit((claim / sizes)[order], response[order]) for claim in claims]
     best = int(np.argmin(shares))
     return (grids[best], shares[best]) if shares[best] <= _MOST_MISFIT else None
 

@@ -2,40 +2,89 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.jacobian.circulant import Circulant, Grid, find_grid
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
-from mol_rk.jacobian.differences.dominant import DominantJacobian
 from mol_rk.jacobian.differences.quotient import directional_derivative
-from mol_rk.jacobian.sources import JacobianSource, Structure, differences_of
-from mol_rk.jacobian.sparse_part import SparsePartJacobian
+from mol_rk.jacobian.sources import Form, JacobianSource, Plan, WithStencil, colours, differences_of
 from mol_rk.problem.calls.probing import state_scale
 from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.notices import warn_user
+from mol_rk.structure.sparsity.dependence import Neighbourhood
 from mol_rk.structure.sparsity.detection import Sparsity, detect_pattern, extend_pattern
-from mol_rk.structure.sparsity.group_testing import DENSE_AT_MOST, is_better_dense
 
-# Below this many unknowns, finding a pattern costs more than it saves in a run of usual length.
-_SEARCH_FROM = 20
-# Where a convolution leaves no more than the given share of the Jacobian, dense factors beat a
-# matrix-free run only up to this size.
-_DENSE_BESIDE_CIRCULANT, _CLOSE_FIT = 300, 0.05
-# A remainder that has grown strong stays out for so many Jacobians, since Newton's iteration often
-# copes. With fewer, more runs pay for a search of thousands of calls.
-_JACOBIANS_WITH_REMAINDER = 100
+
+class Findings:
+    """What searches of `fun` around one point show. Each runs only when it is asked for.
+
+    The last `Sparsity` and `Grid` that were found stay in `found` and `grid`.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        point: tuple[float, np.ndarray],
+        typical: np.ndarray,
+        times: Sequence[float],
+        fields: np.ndarray | None,
+        stencil_has_stalled: bool,
+    ) -> None:
+        self._function, self._point, self._typical = function, point, typical
+        self._times, self._fields, self._calls = times, fields, 0
+        self.size, self.stencil_has_stalled = len(typical), stencil_has_stalled
+        self.found: Sparsity | None = None
+        self.grid: Grid | None = None
+
+    @property
+    def has_searched(self) -> bool:
+        return self._calls > 0
+
+    @property
+    def cost(self) -> str:
+        return f"a search of {self._calls:,} calls"
+
+    def sparsity(self, weak: np.ndarray | float = 0.0, low_rank: bool = False) -> Sparsity | None:
+        """See `detect_pattern`."""
+        given = self._fun, *self._point, self._typical, self._times
+        self.found = detect_pattern(*given, weak, low_rank)
+        return self.found
+
+    def misfit(self) -> float:
+        """The share of the Jacobian that is no convolution; infinite if no grid shows."""
+        sizes = _sizes(self._point[1], self._typical)
+        self.grid, share = find_grid(self._fun, *self._point, sizes, self._fields) or (
+            None,
+            math.inf,
+        )
+        return share
+
+    def read_themselves(self, rows: np.ndarray) -> bool:
+        """Whether each of the `rows` changes when the unknowns of the same numbers move."""
+        with np.errstate(all="ignore"):
+            experiment = Neighbourhood(self._fun, *self._point, self._typical).random(
+                self._point[0]
+            )
+            return experiment is None or bool(experiment.changed(rows)[rows].all())
+
+    def _fun(self, t: float, y: np.ndarray) -> np.ndarray:
+        self._calls += 1
+        return self._function(t, y)
+
+
+# From the findings to the form of the Jacobian, and the reason for it.
+Policy = Callable[[Findings], tuple[Form, str]]
 
 
 class Discovered(JacobianSource):
-    """Differences on a pattern found from `fun`; without one, dense or matrix-free.
+    """Differences of `fun`, in the form that `policy` chooses.
 
-    Where rows are dense through a few sums, such as a mean, the matrix is the sparse part alone.
-    With `seeks_grid`, the linear solver is free to be GMRES, for which a convolution is sought.
-    A remainder that is weak over the `horizon`, the span over each row's mass, is left out too.
+    No form drops a term: a stencil or a convolution only preconditions the products with the whole
+    Jacobian. A search may also call `fun` at `times`. `fields` are the user's labels, if any.
     """
 
     approximates = True
@@ -45,88 +94,95 @@ class Discovered(JacobianSource):
         function: Function,
         typical: np.ndarray,
         times: Sequence[float],
-        seeks_grid: bool = False,
-        horizon: np.ndarray | float = math.inf,
+        policy: Policy,
+        fields: np.ndarray | None = None,
     ) -> None:
         self._function, self._typical, self._times = function, typical, times
-        self._seeks_grid, self._horizon, self._searched = seeks_grid, horizon, False
+        self._policy, self._fields = policy, fields
+        self.form: Form | None = None
         self._sparsity: Sparsity | None = None
-        self._jacobians = 0
         self._grid: Grid | None = None
-        self._evaluate: Callable[..., Matrix] | None = None
+        self._differences: DifferenceJacobian | None = None
+        self._has_stalled = self._knew_of_stall = self._warns = False
+
+    def find_form(self, t: float, y: np.ndarray) -> Form:
+        if self.form is None or self._has_stalled != self._knew_of_stall:
+            return self._search(t, y)
+        return self.form
 
     def __call__(self, t: float, y: np.ndarray) -> Matrix:
-        self.find_structure(t, y)
-        evaluate = self._evaluate or self._adopt(self._sparsity, len(y))
-        return evaluate(t, y, self._function(t, y), self._typical)
-
-    @property
-    def complete(self) -> bool:
-        return self._sparsity is None or not self._sparsity.dense_rows.size
-
-    def find_structure(self, t: float, y: np.ndarray) -> Structure:
-        if not self._searched and len(y) >= _SEARCH_FROM:
-            given = self._function, t, y, self._typical
-            self._sparsity = detect_pattern(*given, self._times, self._horizon)
-            if self._sparsity is None and self._seeks_grid and len(y) > _DENSE_BESIDE_CIRCULANT:
-                found = find_grid(self._function, t, y, _sizes(y, self._typical))
-                if found is not None and (len(y) > DENSE_AT_MOST or found[1] <= _CLOSE_FIT):
-                    self._grid = found[0]
-        self._searched = True
-        if self._sparsity is None:
-            return Structure.DENSE if self._grid is None else Structure.CIRCULANT
-        if self._sparsity.has_remainder:
-            return Structure.SPARSE_AND_WEAK
-        return Structure.SPARSE if self.complete else Structure.SPARSE_AND_SUMS
+        return self._evaluate(t, y, None, DifferenceJacobian.__call__)
 
     def approximate(self, t: float, y: np.ndarray, f: np.ndarray | None) -> Matrix:
-        if not isinstance(
-            self._evaluate, DifferenceJacobian | SparsePartJacobian | DominantJacobian
-        ):
-            return self(t, y)
-        self._jacobians += 1
-        f = self._function(t, y) if f is None else f
-        return self._evaluate.forward(t, y, f, self._typical)
+        return self._evaluate(t, y, f, DifferenceJacobian.forward)
 
     @property
     def calls(self) -> int:
-        return getattr(self._evaluate, "calls", 0)
+        if self._differences is not None:
+            return self._differences.calls
+        if self._sparsity is not None:
+            return self._sparsity.pattern.count
+        return len(self._typical) if self.form is Form.DENSE else 0
 
     def mend(self, t: float, y: np.ndarray) -> bool:
         if (known := self._sparsity) is None:
             return False
-        horizon = self._horizon if self._jacobians > _JACOBIANS_WITH_REMAINDER else 0.0
-        found = extend_pattern(self._function, known, t, y, self._typical, horizon)
-        if found is None and known.has_remainder:
-            self._horizon = 0.0
-            found = detect_pattern(self._function, t, y, self._typical, self._times)
-            if found is None and len(y) > DENSE_AT_MOST:  # short steps beat a matrix-free run
-                found = known
+        found = extend_pattern(self._function, known, t, y, self._typical)
         if found is known:
             return False
-        self._adopt(found, len(y))
+        if found is None or 2 * found.pattern.count > len(y):
+            self._search(t, y)
+        else:
+            gained = found.pattern.matrix.nnz - known.pattern.matrix.nnz
+            form = Form.STENCIL if found.long_rows.size else Form.SPARSE
+            self._adopt(form, f"a check against `fun` found {gained:,} more entries", found)
         return True
 
-    def _adopt(self, found: Sparsity | None, n: int) -> Callable[..., Matrix]:
-        function = self._function
-        if found is not None and is_better_dense(found.pattern):
-            found = None
-        self._sparsity = found
-        if found is not None and found.has_remainder:
-            self._evaluate = DominantJacobian(function, found.pattern)
-        elif found is not None and found.dense_rows.size:
-            self._evaluate = SparsePartJacobian(function, found.pattern, found.dense_rows)
-        elif found is not None or (n <= DENSE_AT_MOST and self._grid is None):
-            self._evaluate = differences_of(function, None if found is None else found.pattern)
-        else:
-            if self._grid is None:
+    def _evaluate(
+        self, t: float, y: np.ndarray, f: np.ndarray | None, method: Callable[..., Matrix]
+    ) -> Matrix:
+        form, function, typical = self.find_form(t, y), self._function, self._typical
+        f = function(t, y) if f is None else f
+        if form in (Form.CONVOLUTION, Form.MATRIX_FREE):
+            if self._warns:
+                self._warns = False
                 warn_user(
                     "No sparsity pattern was found in `fun`, so the run goes on matrix-free, which "
                     "is slow on very stiff problems. A sparse `jac` that holds the stiff terms "
                     "would help."
                 )
-            self._evaluate = partial(MatrixFree, self._grid, function)
-        return self._evaluate
+            return MatrixFree(self._grid, function, t, y, f, typical)
+        if self._differences is None:
+            self._differences = differences_of(function, self._sparsity and self._sparsity.pattern)
+        if form is not Form.STENCIL:
+            return method(self._differences, t, y, f, typical)
+        stencil = self._differences.stencil(t, y, f, typical)
+        return WithStencil(MatrixFree(None, function, t, y, f, typical), stencil, self._note_stall)
+
+    def _note_stall(self) -> None:
+        self._has_stalled = True
+
+    def _search(self, t: float, y: np.ndarray) -> Form:
+        given = self._function, (t, y), self._typical, self._times, self._fields
+        findings = Findings(*given, self._has_stalled)
+        self._knew_of_stall = self._has_stalled
+        form, reason = self._policy(findings)
+        self._grid = findings.grid if form is Form.CONVOLUTION else None
+        self._warns = form is Form.MATRIX_FREE and findings.has_searched
+        self._adopt(form, reason, findings.found if form in (Form.SPARSE, Form.STENCIL) else None)
+        return form
+
+    def _adopt(self, form: Form, reason: str, sparsity: Sparsity | None) -> None:
+        self.form, self._sparsity, self._differences = form, sparsity, None
+        count = colours(0 if sparsity is None else sparsity.pattern.count)
+        choice = {
+            Form.SPARSE: f"differences on a pattern of {count}",
+            Form.STENCIL: f"matrix-free, preconditioned by a stencil of {count}",
+            Form.CONVOLUTION: "matrix-free, preconditioned by a convolution",
+            Form.DENSE: "dense differences",
+            Form.MATRIX_FREE: "matrix-free",
+        }[form]
+        self.plan = Plan(choice, reason)
 
 
 class MatrixFree(LinearOperator):
@@ -142,7 +198,7 @@ class MatrixFree(LinearOperator):
         typical: np.ndarray,
     ) -> None:
         super().__init__(float, (len(y), len(y)))
-        self._grid, self._point, self._typical = grid, (function, t, y, f), typical
+        self._grid, self._point, self._typical = grid, (function, t, y.copy(), f.copy()), typical
 
     @cached_property
     def circulant(self) -> Circulant | None:

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from mol_rk.jacobian.check.comparison import Claim, compare
 from mol_rk.jacobian.differences.across_ranks import DifferencesAcrossRanks
 from mol_rk.jacobian.differences.quotient import change_of
-from mol_rk.jacobian.discovered import Discovered
-from mol_rk.jacobian.sources import JacobianSource
+from mol_rk.jacobian.discovered import Discovered, Policy
+from mol_rk.jacobian.sources import JacobianSource, Plan, colours, given_plan
 from mol_rk.problem.calls.rhs import Function
 from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.distributed.rows import local_rows, widened
@@ -28,7 +28,7 @@ _HARMLESS = 1e-4
 
 
 def distributed_source(
-    equations: Equations, system: System, times: Sequence[float]
+    equations: Equations, system: System, times: Sequence[float], policy: Policy
 ) -> JacobianSource:
     form, args, function, space = equations.fun, equations.args, system.function, system.space
     assert isinstance(space, DistributedSpace)
@@ -42,7 +42,7 @@ def distributed_source(
         return GivenRows(bind(form.g_jac, args), function, space, rows)
     # Each rank differences `g` as often as its part needs, so these calls are not counted.
     g = Function(bind(form.g, args), system.transform, Stats())
-    return DifferencedRows(g, space, rows, times)
+    return DifferencedRows(Discovered(g, space.typical, times, policy), g, space, rows)
 
 
 def _checked_jacobian(equations: Equations) -> Any:
@@ -56,7 +56,7 @@ def _checked_jacobian(equations: Equations) -> Any:
     for name in "lband", "uband":
         if getattr(equations, name) is not None:
             raise ValueError(f"`{name}` does not work with `comm`: {mend}")
-    if equations.jac_sparsity is None:
+    if equations.jac_sparsity is None or isinstance(equations.jac_sparsity, str):
         raise ValueError(f"With `comm`, the Jacobian's pattern is not searched for: {mend}")
     if varies(equations.jac_sparsity):
         raise TypeError("`jac_sparsity` must be a sparse or dense matrix, not a function.")
@@ -76,6 +76,7 @@ class GivenRows(JacobianSource):
         self._jac, self._function, self._space, self._stiff = jac, function, space, stiff
         self._name = "jac" if stiff is None else "g_jac"
         self.constant = not varies(jac)
+        self.plan = given_plan(self._name, self.constant)
         if self.constant:
             self._matrix = space.ranks.together(self._checked, jac)
             finite(self._matrix, self._name, space.paired)
@@ -115,6 +116,8 @@ class ColouredRows(JacobianSource):
             lambda: local_rows(sparsity, space, "jac_sparsity", as_pattern=True)
         )
         self._differences = DifferencesAcrossRanks(function, pattern, space)
+        choice = f"differences on a pattern of {colours(self._differences.calls)}"
+        self.plan = Plan(choice, "`jac_sparsity` is given")
 
     def __call__(self, t: float, y: np.ndarray) -> DistributedMatrix:
         return DistributedMatrix(self._differences(t, y), self._space)
@@ -139,7 +142,7 @@ def _wrong_row(
     with np.errstate(all="ignore"):
         wrong, measured, _, _ = compare(change_of(function, t, y, f), v, claim, space.any)
     gap = np.abs(claimed - measured)
-    if not space.any(wrong.any()):
+    if not space.any(bool(wrong.any())):
         return None
     return function.transform.component(
         space.locate(np.where(wrong, gap * error_norm(space, y).weights, -1.0))
@@ -150,10 +153,11 @@ class DifferencedRows(JacobianSource):
     """The constant rows `stiff`, plus differences of a `g` that reads only this rank's part."""
 
     def __init__(
-        self, g: Function, space: DistributedSpace, stiff: sp.csr_array, times: Sequence[float]
+        self, local: Discovered, g: Function, space: DistributedSpace, stiff: sp.csr_array
     ) -> None:
         self._space, self._stiff = space, stiff if g.transform.direction > 0 else -stiff
-        self._local = Discovered(g, space.typical, times)
+        self._local = local
+        self.plan = Plan("`Q` plus each rank's differences of `g`", "`g_jac` is not given")
 
     def __call__(self, t: float, y: np.ndarray) -> DistributedMatrix:
         return DistributedMatrix(self._on_each_part(self._rows, t, y, self._stiff), self._space)
@@ -166,6 +170,6 @@ class DifferencedRows(JacobianSource):
 
     def _rows(self, t: float, y: np.ndarray) -> sp.csr_array:
         block, space = self._local(t, y), self._space
-        if isinstance(block, LinearOperator) or not self._local.complete:
+        if isinstance(block, LinearOperator):
             raise ValueError("No sparsity pattern was found in `g`: with `comm`, give `g_jac`.")
         return as_csr(self._stiff + widened(as_csr(block), space.start, space.global_size))

@@ -1,8 +1,9 @@
 """Where Jacobians come from: the user's matrix or function, or differences."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,14 +20,37 @@ from mol_rk.structure.colouring import ColouredPattern
 from mol_rk.structure.sparsity.detection import missing_entries
 
 
-class Structure(Enum):
-    """What makes Jacobians cheap to find and to solve with."""
+class Form(Enum):
+    """The kind of Jacobian that a source gives."""
 
     SPARSE = auto()  # or given by the user, in any form
-    SPARSE_AND_SUMS = auto()  # a few sums over many unknowns make rows dense
-    SPARSE_AND_WEAK = auto()  # beside a stencil, rows have many entries that are not stiff
-    CIRCULANT = auto()  # it is nearly a convolution on a grid
-    DENSE = auto()  # nothing: each column, or each product, takes a call of `fun`
+    DENSE = auto()  # each column takes a call of `fun`
+    STENCIL = auto()  # products from `fun`, and a sparse matrix that preconditions them
+    CONVOLUTION = auto()  # products from `fun`, and a fast transform that preconditions them
+    MATRIX_FREE = auto()  # products from `fun` alone
+
+
+class Plan(NamedTuple):
+    """Where the Jacobians come from and why, in the words of `System.explain`."""
+
+    choice: str
+    reason: str
+
+
+class WithStencil(LinearOperator):
+    """The `whole` Jacobian as an operator, with a sparse `stencil` that holds its largest entries.
+
+    After `report_stall`, the source may give its next Jacobian in another form.
+    """
+
+    def __init__(
+        self, whole: LinearOperator, stencil: sp.csr_array, report_stall: Callable[[], None]
+    ) -> None:
+        super().__init__(float, whole.shape)
+        self.whole, self.stencil, self.report_stall = whole, stencil, report_stall
+
+    def _matvec(self, v: np.ndarray) -> np.ndarray:
+        return self.whole @ v
 
 
 class JacobianSource(ABC):
@@ -34,6 +58,7 @@ class JacobianSource(ABC):
 
     constant = False
     approximates = False  # `approximate` may differ from a call
+    plan: Plan | None = None  # a new one after each change of the source's ways
 
     @abstractmethod
     def __call__(self, t: float, y: np.ndarray) -> Matrix: ...
@@ -44,17 +69,12 @@ class JacobianSource(ABC):
 
     @property
     def calls(self) -> int:
-        """Of `fun`, for the last Jacobian."""
+        """Of `fun`, for the last Jacobian, or before the first, as `find_form` foresees."""
         return 0
 
-    @property
-    def complete(self) -> bool:
-        """False while the matrix is known to be only the dominant sparse part."""
-        return True
-
-    def find_structure(self, t: float, y: np.ndarray) -> Structure:
+    def find_form(self, t: float, y: np.ndarray) -> Form:
         """The first call may search `fun` around this point."""
-        return Structure.SPARSE
+        return Form.SPARSE
 
     def fault(self, t: float, y: np.ndarray) -> str | None:
         """What is wrong with the user's input, if a check against `fun` finds anything."""
@@ -72,6 +92,7 @@ class Given(JacobianSource):
         self._jac, self._function, self._name = jac, function, name
         self._copier = CsrCopier()
         self.constant = not callable(jac) or isinstance(jac, LinearOperator)
+        self.plan = given_plan(name, self.constant)
         if self.constant:
             self._matrix = finite(self._checked(jac), name, function.transform.paired)
 
@@ -112,6 +133,7 @@ class Given(JacobianSource):
 class OfLinear(JacobianSource):
     def __init__(self, terms: LinearTerms, transform: StateTransform) -> None:
         self._terms, self._transform, self.constant = terms, transform, terms.constant
+        self.plan = Plan("the matrix `A`", "`fun` is a Linear")
 
     def __call__(self, t: float, y: np.ndarray) -> Matrix:
         try:
@@ -138,10 +160,17 @@ class Sum(JacobianSource):
         return self._rest.calls
 
     @property
-    def complete(self) -> bool:
-        return self._rest.complete
+    def plan(self) -> Plan | None:  # type: ignore[override]
+        rest = self._rest.plan
+        return rest and Plan(f"`Q` plus, for `g`, {rest.choice}", rest.reason)
+
+    def find_form(self, t: float, y: np.ndarray) -> Form:
+        return self._rest.find_form(t, y)
 
     def _with(self, rest: Matrix) -> Matrix:
+        if isinstance(rest, WithStencil) and not isinstance(self._matrix, LinearOperator):
+            stencil = as_csr(self._matrix + rest.stencil)
+            return WithStencil(self._with(rest.whole), stencil, rest.report_stall)
         terms = self._matrix, rest
         if any(isinstance(term, LinearOperator) for term in terms):
             return aslinearoperator(terms[0]) + aslinearoperator(terms[1])
@@ -165,6 +194,8 @@ class Coloured(JacobianSource):
     ) -> None:
         self._function, self._typical, self._pattern, self._name = function, typical, pattern, name
         self._differences = differences_of(function, pattern)
+        choice = f"differences on a pattern of {colours(self._differences.calls)}"
+        self.plan = Plan(choice, f"{name[0].lower()}{name[1:]} gives {pattern.nnz:,} entries")
 
     def __call__(self, t: float, y: np.ndarray) -> Matrix:
         return self._differences(t, y, self._function(t, y), self._typical)
@@ -185,16 +216,24 @@ class Coloured(JacobianSource):
         return f"{self._name} misses entries: component {row} of `fun` depends on y[{column}]"
 
 
+def given_plan(name: str, constant: bool) -> Plan:
+    return Plan("a constant matrix" if constant else "the user's function", f"`{name}` is given")
+
+
+def colours(count: int) -> str:
+    return "1 colour" if count == 1 else f"{count:,} colours"
+
+
 def differences_of(
     function: Function, pattern: sp.csr_array | ColouredPattern | None
 ) -> DifferenceJacobian:
-    if function.vectorized or function.workers == 1:
-        return DifferenceJacobian(
-            function, pattern, function.columns if function.vectorized else None
-        )
-    transform = function.transform
-    size = transform.size * (1 + transform.paired)
-    return DifferenceJacobian(function, pattern, function.probe_columns, function.workers * size)
+    transform, batch, block = function.transform, None, 0
+    if function.vectorized:
+        batch = function.columns
+    elif function.workers > 1:
+        batch = function.probe_columns
+        block = function.workers * transform.size * (1 + transform.paired)
+    return DifferenceJacobian(function, pattern, batch, block, transform.bounds)
 
 
 def _oriented(matrix: Matrix, transform: StateTransform) -> Matrix:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mol_rk.jacobian.sources import JacobianSource
+from mol_rk.jacobian.sources import Form, JacobianSource, Plan, WithStencil
 from mol_rk.linalg.base import (
     NEWTON_RTOL,
     Accelerator,
@@ -16,6 +16,7 @@ from mol_rk.linalg.base import (
 )
 from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.coupling import Coupling
+from mol_rk.linalg.remainder import RemainderStalls, stored_part, with_remainder
 from mol_rk.nonlinear.jacobian.reuse import ReusePolicy
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.matrix.matrices import Matrix, equal_matrices, first_nonfinite
@@ -51,11 +52,13 @@ class IterationMatrix:
         self._step: int | None = None
         self._time = t  # for the record of choices
         self._accurate = accurate or not source.approximates
+        self._plan: Plan | None = None
         self.jac = self._evaluate(t, y, None)
         system.mass.freeze(t, y)
         begun = perf_counter()
-        self.structure = self._find_structure(self.jac, None)
-        self._install(choice.first(self.jac, self.structure, t))
+        stored = stored_part(self.jac)
+        self.structure = self._find_structure(stored, None)
+        self._install(choice.first(stored, self.structure, t))
         self._stats.seconds["setup"] += perf_counter() - begun
 
     def begin_step(self, t: float) -> None:
@@ -89,11 +92,11 @@ class IterationMatrix:
         self.reuse.renewed()
         if changed:
             self.jac, self.shifts = jac, ()
-            begun = perf_counter()
-            if self.structure.is_outgrown_by(jac, self._system.space):
-                self.structure = self._find_structure(jac, self.structure)
+            begun, stored = perf_counter(), stored_part(jac)
+            if self.structure.is_outgrown_by(stored, self._system.space):
+                self.structure = self._find_structure(stored, self.structure)
             self._install(
-                self._choice.for_new_jacobian(self.solver, jac, self.structure, self._time)
+                self._choice.for_new_jacobian(self._chosen, stored, self.structure, self._time)
             )
             self._stats.seconds["setup"] += perf_counter() - begun
 
@@ -170,6 +173,9 @@ class IterationMatrix:
         begun, in_fun = perf_counter(), seconds["fun"]
         jac = self.source(t, y) if self._accurate else self.source.approximate(t, y, f)
         self._point = t, y
+        if (plan := self.source.plan) is not None and plan != self._plan:
+            self._plan = plan
+            self._system.explain(self._time, "jacobian", *plan)
         self._stats.njev += not self.source.constant
         seconds["jac"] += perf_counter() - begun - (seconds["fun"] - in_fun)
         if (entry := first_nonfinite(jac)) is not None:
@@ -180,13 +186,29 @@ class IterationMatrix:
         return jac
 
     def _install(self, solver: ShiftedSolver) -> None:
-        self.solver, self.passes, self._stats.linear_solver = solver, solver.passes, solver.name
+        self._chosen, self.passes, self._stats.linear_solver = solver, solver.passes, solver.name
+        self.solver = with_remainder(solver, self.jac, self._system.mass)
 
     def _replace(self, breakdown: Exception) -> None:
-        successor = self._choice.after_breakdown(self.jac, breakdown, self._step, self._time)
-        if successor is None:
+        successor, stored = None, stored_part(self.jac)
+        if not isinstance(breakdown, RemainderStalls):
+            successor = self._choice.after_breakdown(stored, breakdown, self._step, self._time)
+        if successor is not None:
+            self._install(successor)
+        elif not self._leaves_stencil():
             raise StepFailure(str(breakdown) or "the matrix sigma M - J is singular") from None
-        self._install(successor)
+
+    def _leaves_stencil(self) -> bool:
+        """Whether the source has a stored Jacobian in place of a stencil that has failed."""
+        if not isinstance(self.jac, WithStencil):
+            return False
+        self.jac.report_stall()
+        if self.source.find_form(*self._point) is not Form.DENSE:
+            return False
+        shifts = self.shifts
+        self._take(self._evaluate(*self._point, None))
+        self.shifts = shifts  # which the caller sets again
+        return True
 
 
 def _in_words(sizes: list[int]) -> str:

@@ -162,8 +162,7 @@ class StageSolver:
         secant = Secant(matrix.passes) if self._adaptive and not self.is_linear else None
         aitken = Aitken() if self._adaptive else None
         self._stages = stages
-        # What an incomplete Jacobian lacks is of low rank, which is Anderson's best case.
-        anderson.begin(self.is_slow or (self._accelerates and not matrix.source.complete))
+        anderson.begin(self.is_slow)
         self._solves += 1
 
         def correct() -> float:

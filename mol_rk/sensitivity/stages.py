@@ -42,7 +42,6 @@ class Lent(JacobianSource):
     def __init__(self, own: JacobianSource | None) -> None:
         self._own = own
         self._next: Matrix | None = None
-        self._complete = True
         self.approximates = own is not None and own.approximates
 
     def lend(self, jac: Matrix) -> None:
@@ -58,10 +57,6 @@ class Lent(JacobianSource):
     def calls(self) -> int:
         return 0 if self._own is None else self._own.calls
 
-    @property
-    def complete(self) -> bool:
-        return self._complete
-
     def fault(self, t: float, y: np.ndarray) -> str | None:
         return None if self._own is None else self._own.fault(t, y)
 
@@ -72,7 +67,7 @@ class Lent(JacobianSource):
         jac, self._next = self._next, None
         if jac is None:
             assert self._own is not None
-            jac, self._complete = evaluate(self._own), self._own.complete
+            jac = evaluate(self._own)
         return jac
 
 

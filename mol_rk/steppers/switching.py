@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mol_rk.jacobian.sources import Structure
+from mol_rk.jacobian.sources import Form
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.steppers.base import (
@@ -22,7 +22,6 @@ from mol_rk.steppers.explicit.rkc import RkcStepper
 from mol_rk.steppers.explicit.rock import RockStepper
 from mol_rk.steppers.interpolant import Step
 from mol_rk.steppers.trials import Trials, dense_run_work, work_of
-from mol_rk.structure.sparsity.detection import reads_sums
 
 _LEAST_SIZE = 200  # unknowns; below this, dense factors are cheap and Radau is more accurate
 # ROCK4 begins below this product of the spectral radius and the span. It then takes about 2,000
@@ -36,9 +35,8 @@ _FIRST_TRIAL, _WORTH_A_TRIAL = 300, 650
 _FEW_STAGES, _LEAST_SAVING = 6, 0.15
 _FIRST_COSTLY_TRIAL = 15_000  # at the latest: of Radau on dense rows, or of RKC on a stiff problem
 _USUAL_STEPS = 100  # of RKC, by which its work is foreseen; more would favour dense factors
-# With these, Radau needs dense factors, or iterates slowly on a matrix that lacks the sums.
-_DENSE_ROWS = Structure.DENSE, Structure.SPARSE_AND_SUMS
-_WITH_PATTERN = Structure.SPARSE, Structure.SPARSE_AND_SUMS
+_DENSE_ROWS = Form.DENSE, Form.MATRIX_FREE
+_WITH_PATTERN = (Form.SPARSE,)
 
 
 def automatic(context: StepperContext, radau: StepperFactory) -> Stepper:
@@ -145,7 +143,7 @@ class SwitchingStepper(Stepper):
         if stiff > 0 and rock.spectrum.estimate(state, norm, enough=stiff) < stiff:
             self._current, self._other, trials.due_at = rock, self._radau, _FIRST_TRIAL
             return
-        structure = self._source.find_structure(t, y)
+        structure = self._source.find_form(t, y)
         if structure in _WITH_PATTERN:
             return
         # The other method is tried once the first has done the work of its whole run.
@@ -155,7 +153,7 @@ class SwitchingStepper(Stepper):
             reach = rock.spectrum.estimate(state, norm) * span / _USUAL_STEPS
             work = _USUAL_STEPS * RkcStepper.stages_for(reach)
         dense_work = dense_run_work(len(y))
-        if structure is Structure.DENSE and dense_work > min(work, _FIRST_COSTLY_TRIAL):
+        if structure in _DENSE_ROWS and dense_work > min(work, _FIRST_COSTLY_TRIAL):
             self._current, self._other, work = self._other, self._radau, dense_work
         trials.due_at = min(work, _FIRST_COSTLY_TRIAL)
 
@@ -179,15 +177,13 @@ class SwitchingStepper(Stepper):
         return True
 
     def _has_dense_rows(self, state: State) -> bool:
-        """Sums show without a search for the pattern, which this run may then never need."""
-        before, system, point = self._work, self.system, (state.t, state.y)
-        has_sums = reads_sums(system.function, *point, system.space.typical)
-        is_dense = has_sums or self._source.find_structure(*point) in _DENSE_ROWS
+        before = self._work
+        is_dense = self._source.find_form(state.t, state.y) in (*_DENSE_ROWS, Form.STENCIL)
         self._trials.leave_out(self._work - before)
         return is_dense
 
     def _has_pattern(self, state: State) -> bool:
-        return self._source.find_structure(state.t, state.y) in _WITH_PATTERN
+        return self._source.find_form(state.t, state.y) in _WITH_PATTERN
 
     def _mirror(self) -> None:
         current = self._current

@@ -10,6 +10,7 @@ from scipy.optimize import Bounds as ScipyBounds
 
 import mol_rk
 from mol_rk.jacobian.choice import jacobian_source
+from mol_rk.policy.jacobian import choose_form
 from mol_rk.problem.bounds import Bounds
 from mol_rk.problem.space import Space
 from mol_rk.problem.system import Equations, build_system
@@ -79,7 +80,7 @@ def test_differences_on_a_bound_give_the_slope_inside(seed):
     transform = StateTransform(n, False, 1.0, bounds=Bounds(lower, upper))
     system = build_system(equations, transform, Space(n, 1e-3, 1e-6), 3)
     exact = A.toarray() * np.exp(y) + np.diag(np.roll(y, 7)) + np.roll(np.diag(y), -7, axis=1)
-    found = jacobian_source(equations, system, [])(0.0, y)
+    found = jacobian_source(equations, system, [], choose_form)(0.0, y)
     assert found.nnz == np.count_nonzero(exact)
     np.testing.assert_allclose(found.toarray(), exact, rtol=1e-6, atol=1e-7)
 

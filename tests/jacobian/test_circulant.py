@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import fft
 
 import mol_rk
-from mol_rk.jacobian.circulant import Circulant, Grid, find_grid
+from mol_rk.jacobian.circulant import Circulant, find_grid
 
 # For each kind of ends: the transform, its inverse, and the wave numbers on the unit interval.
 ENDS = {
@@ -53,8 +53,8 @@ def test_the_inverse_is_exact_for_coupled_species_on_any_grid(axes, species, las
 
     y, x = sizes.ravel() * np.random.default_rng(0).normal(size=(2, sizes.size))
     grid, misfit = find_grid(fun, 0.0, y, sizes.ravel())
-    expected = Grid(1, tuple(axes), species, "periodic")
-    assert grid == (expected if last else expected._replace(blocks=species, fields=1))
+    members = np.moveaxis(np.arange(sizes.size).reshape(sizes.shape), axis, 0)
+    assert grid.ends == "periodic" and np.array_equal(grid.members, members)
     assert misfit < 1e-8
     circulant = Circulant(grid, fun, 0.0, y, fun(0, y), sizes.ravel())
     for shift, scale in (30.0, 1.0), (30 + 40j, 1 - 2j):
@@ -115,3 +115,20 @@ def test_dense_factors_serve_where_they_are_asked_for_or_steps_are_fixed(options
         lambda t, u: of_laplacian(np.negative, u) / (2 * np.pi) ** 2, (0, 1), u0, **options
     )
     assert sol.stats.linear_solver == "dense" and tolerances_off(sol, u0 / np.e, 1e-3) < 1
+
+
+def test_declared_fields_may_lie_in_any_order_beside_other_unknowns():
+    wave, rates = np.cos(np.arange(64) * np.pi / 32), np.arange(1.0, 11)[:, None]
+    fields = np.random.default_rng(0).permutation(np.r_[np.repeat(np.arange(10), 64), 10])
+    members = np.argsort(fields, kind="stable")[:-1].reshape(10, 64)
+
+    def fun(t, y):
+        f = -y
+        f[members] = rates * [of_laplacian(np.negative, u) for u in y[members]] / (2 * np.pi) ** 2
+        return f
+
+    y0, exact = np.ones((2, 641))
+    y0[members], exact[members] = wave, np.e * np.exp(-rates) * wave
+    sol = mol_rk.solve_ivp(fun, (0, 1), y0, "radau", fields=fields, jac_sparsity="convolution")
+    assert tolerances_off(sol, exact / np.e, 1e-3) < 1 and sol.nfev < 641
+    assert any("by a convolution" in choice.choice for choice in sol.stats.decisions)

@@ -1,4 +1,4 @@
-"""The Jacobian from `fun` alone, where rows are dense through a few sums, and on small systems."""
+"""The Jacobian from `fun` alone, where rows are dense through sums, and on small systems."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,9 @@ import scipy.sparse as sp
 
 import mol_rk
 from mol_rk.jacobian.discovered import Discovered
-from mol_rk.jacobian.sources import Structure
+from mol_rk.jacobian.sources import Form
+from mol_rk.policy.jacobian import choose_form
+from mol_rk.problem.transform import StateTransform
 from tests.driver.setups import laplacian
 
 M = 40
@@ -17,7 +19,7 @@ STATE = 1 + np.sin(np.arange(N) / 50) / 2
 
 
 class Counted:
-    vectorized, workers = False, 1
+    vectorized, workers, transform = False, 1, StateTransform(N, False, 1.0)
 
     def __init__(self, fun):
         self.fun, self.calls = fun, 0
@@ -29,35 +31,32 @@ class Counted:
 
 def source(rhs, n=N):
     fun = Counted(rhs)
-    return Discovered(fun, np.full(n, 1e-3), [0.4, 0.8]), fun
+    return Discovered(fun, np.full(n, 1e-3), [0.4, 0.8], choose_form), fun
 
 
-# Each has `fun`, and the diagonal that its local terms add to L. The sums are of the size 1000.
+# The sums have rates of about 1000.
 SUMS = {
-    "mean": (lambda t, y: L @ y + 500 * (y**2 - np.mean(y**2)), lambda y: 1000 * y),
-    "thermostat": (lambda t, y: L @ y + 1000 * PATCH * (2 - y.mean()), lambda y: 0 * y),
-    "logistic": (lambda t, y: L @ y - 1000 * y * y.mean(), lambda y: 0 * y - 1000 * y.mean()),
+    "mean": (lambda t, y: L @ y + 500 * (y**2 - np.mean(y**2))),
+    "thermostat": (lambda t, y: L @ y + 1000 * PATCH * (2 - y.mean())),
+    "logistic": (lambda t, y: L @ y - 1000 * y * y.mean()),
     "two sums": (
-        lambda t, y: L @ y + 1000 * np.where(PATCH, y[: N // 2].mean(), np.mean(STATE * y)),
-        lambda y: 0 * y,
+        lambda t, y: L @ y + 1000 * np.where(PATCH, y[: N // 2].mean(), np.mean(STATE * y))
     ),
 }
 
 
 @pytest.mark.parametrize("name", SUMS)
-def test_the_sums_stay_out_of_the_sparse_part(name):
-    rhs, diagonal = SUMS[name]
+def test_the_stencil_is_found_beside_sums_and_products_have_both(name):
+    rhs = SUMS[name]
     jacobian, fun = source(rhs)
-    jacobian(0.0, STATE)
-    assert not jacobian.complete and fun.calls < 230
-    # Zeros get far shorter steps than their neighbours, which magnifies what is left of a sum.
+    assert jacobian.find_form(0.0, STATE) is Form.STENCIL and fun.calls < 260
     for y in STATE, np.where(np.arange(N) % 5, STATE[::-1], 0):
-        for matrix in jacobian(0.0, y), jacobian.approximate(0.0, y, None):
-            assert matrix.nnz == L.nnz
-            # An entry may hold its own part of a sum, which is up to 1500 / 800.
-            assert abs(matrix - L - sp.diags_array(diagonal(y))).max() < 3
+        matrix = jacobian(0.0, y)
+        assert matrix.stencil.nnz == L.nnz
+        exact = rhs(0, y + 1e-100j * STATE).imag * 1e100  # the complex step
+        assert np.abs(matrix @ STATE - exact).max() < 1e-5 * np.abs(exact).max()
     fun.calls = 0
-    assert not jacobian.mend(0.0, 2 * STATE) and fun.calls < 45
+    assert not jacobian.mend(0.0, 2 * STATE) and fun.calls < 55
 
 
 def test_a_controller_that_reads_all_and_drives_all():
@@ -65,23 +64,98 @@ def test_a_controller_that_reads_all_and_drives_all():
         return np.append(L @ y[:-1] + 50 * y[-1], 1000 * (2 - y[:-1].mean()) - 3 * y[-1])
 
     jacobian, _ = source(rhs, N + 1)
-    expected = sp.block_array([[L, np.full((N, 1), 50.0)], [None, [[-3.0]]]])
-    assert abs(jacobian(0.0, np.append(STATE, 0.1)) - expected).max() < 1e-2
-    assert not jacobian.complete
+    matrix = jacobian(0.0, np.append(STATE, 0.1))
+    expected = np.append(L @ STATE + 50, -1000 * STATE.mean() - 3)
+    np.testing.assert_allclose(matrix @ np.append(STATE, 1), expected, atol=1e-2)
+    assert abs(matrix.stencil[:N, :N] - L).max() < 1e-2
 
 
 def test_a_sum_that_is_switched_on_later():
     jacobian, _ = source(lambda t, y: L @ y - 1000 * max(y.mean() - 5, 0))
-    jacobian(0.0, STATE)
-    assert jacobian.complete
-    assert jacobian.mend(0.0, 10 * STATE) and not jacobian.complete
-    assert abs(jacobian(0.0, 10 * STATE) - L).max() < 1
+    assert jacobian.find_form(0.0, STATE) is Form.SPARSE
+    assert jacobian.mend(0.0, 10 * STATE)
+    matrix = jacobian(0.0, 10 * STATE)
+    assert matrix.stencil.nnz == L.nnz
+    np.testing.assert_allclose(matrix @ np.ones(N), L @ np.ones(N) - 1000, rtol=1e-4)
 
 
-def test_a_small_system_with_a_mean_is_differenced_whole():
-    jacobian, _ = source(lambda t, y: y.mean() - y, 300)
-    np.testing.assert_allclose(jacobian(0.0, STATE[:300]), 1 / 300 - np.eye(300), atol=1e-6)
-    assert jacobian.complete
+def mixed(rate, n=600):
+    """Stiff mixing towards the mean, which only a slow source moves. With y(0) and y(1)."""
+    rng = np.random.default_rng(0)
+    rates, y0 = rate * rng.uniform(1, 30, n), np.ones(n)
+
+    def fun(t, y):
+        return rates * (y.mean() - y) + np.cos(t)
+
+    return fun, y0, y0 + np.sin(1)
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e3, 1e6])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "radau", "linear_solver": "lu"},
+        {"method": "sdirk4"},
+        {"method": "radau5", "dt": 0.25},
+        {"mass": lambda t, y: np.ones(len(y))},
+    ],
+    ids=["auto", "lu", "sdirk4", "fixed", "varying mass"],
+)
+def test_a_mean_that_undoes_the_stiffness_of_the_stencil_keeps_moving(rate, options):
+    fun, y0, exact = mixed(rate)
+    sol = mol_rk.solve_ivp(fun, (0, 1), y0, rtol=1e-5, atol=1e-5, **options)
+    assert sol.success and sol.nfev < 3000
+    np.testing.assert_allclose(sol.y_last, exact, rtol=2e-5)
+
+
+def test_a_mean_in_the_nonlinear_part_of_a_semilinear_form():
+    form = mol_rk.Semilinear(-1e5 * sp.eye_array(600), lambda t, y: 1e5 * y.mean() + 1 + 0 * y)
+    sol = mol_rk.solve_ivp(form, (0, 1), np.ones(600), "radau")
+    assert sol.success and sol.nfev < 600 and sol.y_last == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("softness", [1e-3, 0], ids=["index 1", "index 2"])
+def test_a_multiplier_holds_a_mean(softness):
+    n = 18**2
+    diffusion, shape = sp.csr_array(laplacian(18, 2)), STATE[:n]
+
+    def fun(t, y):
+        gap, force = y[:-1] - shape * (1 + t), y[-1] - np.cos(t)
+        return np.append(diffusion @ gap + shape + PATCH[:n] * force, gap.mean() + softness * force)
+
+    mass = np.append(np.ones(n), 0)
+    sol = mol_rk.solve_ivp(fun, (0, 1), np.append(shape, 1), mass=mass, rtol=1e-5, atol=1e-5)
+    assert sol.success and sol.nfev < 2500
+    np.testing.assert_allclose(sol.y_last, np.append(2 * shape, np.cos(1)), atol=1e-4)
+
+
+def test_constraints_of_index_two_beside_a_mean():
+    n = 300
+    shape = STATE[:n]
+
+    def fun(t, y):
+        u, force = y.reshape(2, n)
+        return np.r_[force - 100 * u.mean(), u - np.sin(t) * shape]
+
+    y0, mass = np.r_[0 * shape, shape], np.repeat([1.0, 0], n)
+    sol = mol_rk.solve_ivp(fun, (0, 1), y0, mass=mass, rtol=1e-5, atol=1e-5)
+    exact = np.r_[np.sin(1) * shape, np.cos(1) * shape + 100 * np.sin(1) * shape.mean()]
+    assert sol.success and sol.y_last == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_mean_pins_a_potential_that_the_stencil_leaves_free():
+    n = 150
+    wave = np.cos(2 * np.pi * np.arange(n) / n)
+    rate = 2 - 2 * np.cos(2 * np.pi / n)
+
+    def fun(t, y):
+        u, potential = y.reshape(2, n)
+        curvature = np.roll(potential, 1) - 2 * potential + np.roll(potential, -1)
+        return np.r_[-potential, curvature + rate * u - 0.01 * potential.mean()]
+
+    sol = mol_rk.solve_ivp(fun, (0, 1), np.r_[wave, wave], mass=np.repeat([1.0, 0], n), rtol=1e-5)
+    assert sol.success and sol.y_last == pytest.approx(np.r_[wave, wave] / np.e, abs=1e-4)
 
 
 def test_a_limiter_on_few_cells_saves_calls_over_dense_differences():
@@ -106,8 +180,8 @@ def test_a_sum_that_saturates_in_all_rows_but_the_controllers():
         return np.append(L @ y[:-1] + 1000 * PATCH * (error if t < 0.5 else 1.0), error)
 
     jacobian, _ = source(rhs, N + 1)
-    matrix = jacobian(0.0, np.append(STATE, 0.1))
-    assert sp.issparse(matrix) and abs(matrix[:N, :N] - L).max() < 3
+    stencil = jacobian(0.0, np.append(STATE, 0.1)).stencil[:N, :N]
+    assert stencil.nnz == L.nnz and abs(stencil - L).max() < 0.02 * abs(L).max()
 
 
 def test_a_pattern_with_as_many_colours_as_columns_is_not_verified():
@@ -115,7 +189,7 @@ def test_a_pattern_with_as_many_colours_as_columns_is_not_verified():
     line = sp.csr_array(np.random.default_rng(0).normal(size=(24, 24)))
     matrix = sp.kronsum(line, line, format="csr")
     jacobian, fun = source(lambda t, y: matrix @ y, 24**2)
-    assert jacobian.find_structure(0.0, STATE[: 24**2]) is Structure.DENSE
+    assert jacobian.find_form(0.0, STATE[: 24**2]) is Form.DENSE
     assert fun.calls < 1.2 * 24**2
 
 

@@ -114,11 +114,11 @@ def test_explicit_steps_are_controlled_as_those_of_rock4_itself():
     assert set(auto.steps_by_order) == {4} and auto.rejected <= rock.rejected + 2
 
 
-def test_a_mean_puts_radau_off_without_a_search_for_the_pattern():
+def test_a_mean_puts_radau_off():
     model = MODELS["nonlocal_ac"](128)
     given = model.fun, model.t_span, model.y0
     auto, rock = (mol_rk.solve_ivp(*given, method, atol=1e-3) for method in ("auto", "rock4"))
-    assert set(auto.stats.steps_by_order) == {4} and 20 < auto.nfev - rock.nfev < 60
+    assert set(auto.stats.steps_by_order) == {4} and auto.nfev < 1.1 * rock.nfev
 
 
 def test_radau_takes_over_at_the_order_that_suits_its_solver():

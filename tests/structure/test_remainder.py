@@ -1,12 +1,15 @@
 """A stiff stencil beside weak terms that fill the rows, against SciPy with the whole Jacobian."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import mol_rk
 from mol_rk.jacobian.discovered import Discovered
-from mol_rk.jacobian.sources import Structure
+from mol_rk.jacobian.sources import Form
+from mol_rk.policy.jacobian import choose_form
 from pde_examples.gallery.grid import grid
 from tests.driver.setups import in_tolerances
 from tests.jacobian.test_discovered import Counted
@@ -41,12 +44,12 @@ def error_and_calls(fun, jac):
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_stencil_is_found_and_differenced(name):
     fun = Counted(model(KERNELS[name])[0])
-    jacobian = Discovered(fun, np.full(N, 1e-3), [0.4], horizon=1.0)
-    assert jacobian.find_structure(0.0, START) is Structure.SPARSE_AND_WEAK and fun.calls < 250
+    jacobian = Discovered(fun, np.full(N, 1e-3), [0.4], partial(choose_form, weak=100.0))
+    assert jacobian.find_form(0.0, START) is Form.STENCIL and fun.calls < 250
     # Zeros get shorter steps than their neighbours, which magnifies the remainder.
     for y in START, np.where(np.arange(N) % 5, START, 0):
-        assert abs(jacobian(0.0, y) - LAPLACIAN).max() < 2
-    assert jacobian.calls < 20 and not jacobian.complete
+        assert abs(jacobian(0.0, y).stencil - LAPLACIAN).max() < 2
+    assert jacobian.calls < 20
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -66,9 +69,9 @@ def test_a_state_on_the_upper_edge_of_the_domain():
     def fun(t, u):
         return model(KERNELS["inner solve"])[0](t, u) + 0 * np.sqrt(2 - u).sum()
 
-    jacobian = Discovered(Counted(fun), np.full(N, 1e-3), [0.4], horizon=1.0)
+    jacobian = Discovered(Counted(fun), np.full(N, 1e-3), [0.4], partial(choose_form, weak=100.0))
     jacobian(0.0, START)
-    assert abs(jacobian(0.0, np.full(N, 2.0)) - LAPLACIAN).max() < 2
+    assert abs(jacobian(0.0, np.full(N, 2.0)).stencil - LAPLACIAN).max() < 2
 
 
 def test_a_gradient_has_the_remainder():

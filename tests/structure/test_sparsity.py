@@ -33,7 +33,7 @@ def laplacian(m, dim=1):
 def detect(fun, y, typical=1e-3, times=()):
     y.flags.writeable = False
     found = detect_pattern(fun, 0.0, y, np.full(y.size, typical), times)
-    assert not found.dense_rows.size
+    assert not found.long_rows.size
     return found.pattern.matrix
 
 

@@ -20,6 +20,7 @@ from mol_rk.driver.options.state import (
     within,
 )
 from mol_rk.linalg.user import LinearSolver
+from mol_rk.policy.jacobian import FORMS
 from mol_rk.problem.bounds import Bounds
 from mol_rk.problem.forms import Linear, Semilinear, varies
 from mol_rk.problem.notices import warn_user
@@ -120,6 +121,7 @@ def check_options(
             value |= dict.fromkeys(JACOBIAN_OPTIONS)
         elif any(value[name] is not None for name in JACOBIAN_OPTIONS):
             fun = fun.__call__
+    _check_jacobian_form(value)
     workers = _check_workers(value["workers"], value["comm"] is not None)
     structure = {name: value[name] for name in ("jac", "jac_sparsity", "lband", "uband", "mass")}
     return Options(
@@ -200,6 +202,14 @@ def _implicit_option(options: dict[str, Any]) -> str | None:
     ]
     given += ["boundary_correction"] * options["boundary_correction"]
     return given[0] if given else None
+
+
+def _check_jacobian_form(value: dict[str, Any]) -> None:
+    word = value["jac_sparsity"]
+    if isinstance(word, str) and word not in FORMS:
+        raise ValueError(f"`jac_sparsity` must be a matrix or one of {FORMS}, not {word!r}.")
+    if isinstance(word, str) and value["jac"] is not None:
+        raise ValueError(f"Give `jac` or jac_sparsity={word!r}, not both.")
 
 
 def _check_workers(workers: Any, distributed: bool) -> int:

@@ -34,7 +34,7 @@ class DifferencesAcrossRanks:
         self._rows[foreign] = size + ghosts
         self._ghosts = Ghosts(space.ranks, size, sources)
         self._typical = self._ghosts.extended(space.typical)
-        self.calls = 0
+        self.calls = self._count
 
     def __call__(self, t: float, y: np.ndarray) -> sp.csr_array:
         """This rank's rows of the Jacobian, with global columns."""

@@ -19,6 +19,7 @@ from mol_rk.jacobian.differences.quotient import (
     refines,
     state_scales,
 )
+from mol_rk.problem.bounds import Bounds
 from mol_rk.problem.calls.probing import EPS, Function, probe
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.structure.colouring import ColouredPattern, canonical_pattern, colour_columns
@@ -117,11 +118,13 @@ class DifferenceJacobian:
         `fun` for the columns of an (n, k) array, used in its place.
     least_block : int
         The numbers that the states which are built together may hold, if more than usual.
+    bounds : Bounds, optional
+        Those beyond which `fun` is continued. Its curvature jumps there.
 
     Attributes
     ----------
     calls : int
-        The states at which `fun` was evaluated for the last Jacobian.
+        The calls of `fun` for the last Jacobian; before the first, the colours.
     lengths, lost : ndarray
         From the last accurate Jacobian: the longest step that served for each variable, and the
         variables on neither side of which `fun` is finite. Their entries come back as 0.
@@ -133,9 +136,11 @@ class DifferenceJacobian:
         pattern: sp.csr_array | ColouredPattern | None,
         batch: Callable[[float, np.ndarray], np.ndarray] | None = None,
         least_block: int = 0,
+        bounds: Bounds | None = None,
     ) -> None:
         self._fun, self._batch, self._dense = fun, batch, pattern is None
         self._block = max(least_block, _BLOCK if batch is None else _BATCH_BLOCK)
+        self._bounds = bounds
         self._forward: _ForwardDifferences | None = None
         self._values: np.ndarray | None = None
         self.calls = 0
@@ -147,7 +152,12 @@ class DifferenceJacobian:
         self, t: float, y: np.ndarray, f: np.ndarray, typical: np.ndarray
     ) -> sp.csr_array | np.ndarray:
         """The Jacobian at the state `y`, given ``f = fun(t, y)`` and the size that counts as 0."""
-        return self.accurate(t, y, f, state_scales(y, typical), np.abs(f))
+        scales = state_scales(y, typical)
+        if self._bounds is not None:
+            scales = scales._replace(
+                one_sided=(y <= self._bounds.lower) | (y >= self._bounds.upper)
+            )
+        return self.accurate(t, y, f, scales, np.abs(f))
 
     def accurate(
         self,
@@ -183,12 +193,35 @@ class DifferenceJacobian:
             values = self._forward(response, self._values, y, f, typical)
         return self(t, y, f, typical) if values is None else self._matrix(values)
 
+    def stencil(self, t: float, y: np.ndarray, f: np.ndarray, typical: np.ndarray) -> sp.csr_array:
+        """Forward differences in rows that have many small entries outside the pattern.
+
+        An entry also gets those of its colour, so the steps have random signs, with which they
+        mostly cancel. The result only preconditions, and an entry that is not finite is 0.
+        """
+        entries, magnitude, self.calls = self._entries, np.abs(y), 0
+        # An entry carries the response to the steps of others too, so no step may be far shorter.
+        floor = least_sizes(magnitude, typical) / _LONGEST_STEP
+        length = power_of_two(FIRST_ORDER_STEP * np.maximum(magnitude, floor))
+        outward, response = np.where(y < 0, -length, length), partial(self._response, t, y, f)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(y))
+        values = np.empty(entries.rows.size)
+        with np.errstate(all="ignore"):
+            # At an upper edge of the domain, only a step towards zero is safe.
+            for step in signs * length, -outward:
+                step = np.where(length < magnitude, step, outward)
+                values[entries.place] = entries.secants(response, step)
+                if np.isfinite(values).all():
+                    break
+        return self._matrix(np.nan_to_num(values, posinf=0.0, neginf=0.0))
+
     def _use(self, pattern: sp.csr_array | ColouredPattern) -> None:
         colours = None
         if isinstance(pattern, ColouredPattern):
             pattern, colours = pattern.matrix, pattern.colours
         self._pattern = canonical_pattern(pattern)
         self._entries = ColouredEntries(self._pattern, self._block, colours)
+        self.calls = self._entries.count
 
     def _matrix(self, values: np.ndarray) -> sp.csr_array | np.ndarray:
         pattern, self._values = self._pattern, values

@@ -114,12 +114,16 @@ class Scales(NamedTuple):
     wide : ndarray or float
         The step with which noisy entries are measured again.
     utmost : ndarray or float
-        The step up to which a variable goes on while all its effect is lost in rounding.
+        The step up to which a variable goes on while all its effect is lost in rounding. One
+        number stands for variables in one unit, which stop where the others have shown an effect.
+    one_sided : ndarray or bool
+        The variables that move only away from zero.
     """
 
     least: np.ndarray
     wide: np.ndarray | float
     utmost: np.ndarray | float
+    one_sided: np.ndarray | bool = False
 
 
 def state_scales(y: np.ndarray, typical: np.ndarray) -> Scales:
@@ -220,7 +224,7 @@ class Slopes:
         self._step = np.where(x < 0, -self.lengths, self.lengths)
         self._keeps_sign = 2 * self.lengths < self._magnitude
         # The two sides differ in length, or the bend would be blind to an odd function.
-        self._ratio = np.where(self._keeps_sign, -0.5, 2.0)
+        self._ratio = np.where(self._keeps_sign & ~np.asarray(scales.one_sided), -0.5, 2.0)
         self._slope, self._bend = self._quotient(self._step, self._ratio, slice(None))
         self.lost = np.flatnonzero(~np.isfinite(self._slope))
         if self.lost.size:
@@ -329,11 +333,14 @@ class Slopes:
 
     def _wanted_lengths(self, noisy: np.ndarray) -> np.ndarray:
         """The step at which the slopes of each column would stand out of its noisy rows."""
-        _, wide, utmost = self._scales
+        _, wide, utmost, _ = self._scales
         count = self.lengths.size
         if np.all(utmost <= wide):
             return np.broadcast_to(wide, count)
         size = np.abs(self._slope)
         signal = np.bincount(self._columns, size * (size > self._noise), count)
         rounding = np.bincount(self._columns[noisy], self._rounding[self._rows[noisy]], count)
-        return np.fmax(wide, np.minimum(rounding / (_NOISY * signal), utmost))
+        wanted = rounding / (_NOISY * signal)
+        if np.ndim(utmost) == 0 and signal.any():
+            wanted[signal == 0] = rounding.max() / (_NOISY * signal.max())
+        return np.fmax(wide, np.minimum(wanted, utmost))

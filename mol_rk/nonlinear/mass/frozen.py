@@ -37,7 +37,7 @@ class Renewable(JacobianSource):
     """A constant Jacobian that is asked for again, since each time the mass is frozen anew."""
 
     def __init__(self, source: JacobianSource) -> None:
-        self._source = source
+        self._source, self.plan = source, source.plan
 
     def __call__(self, t: float, y: np.ndarray) -> Matrix:
         return self._source(t, y)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from mol_rk.linalg.remainder import stored_part
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.failures import StepFailure
@@ -54,7 +55,7 @@ class IndexTwo(NamedTuple):
 
 def shows_index(system: System, matrix: IterationMatrix) -> bool:
     """Whether all entries of the Jacobian are at hand."""
-    return not (system.space.distributed or isinstance(matrix.jac, LinearOperator))
+    return not (system.space.distributed or isinstance(stored_part(matrix.jac), LinearOperator))
 
 
 def find_index_two(
@@ -67,7 +68,7 @@ def find_index_two(
     """
     if not shows_index(system, matrix):
         return None, y
-    mass, jac = abs(system.mass.as_csr()), abs(sp.csr_array(matrix.jac))
+    mass, jac = abs(system.mass.as_csr()), abs(sp.csr_array(stored_part(matrix.jac)))
     found, guess = _by_matching(mass, jac), y
     while found is not None:
         is_read = False
@@ -75,7 +76,7 @@ def find_index_two(
             is_read = True
             with suppress(StepFailure):
                 matrix.source.mend(t, state)
-                jac = jac + abs(sp.csr_array(matrix.source(t, state)))
+                jac = jac + abs(sp.csr_array(stored_part(matrix.source(t, state))))
             revised = _by_matching(mass, jac)
             if revised is None or not np.array_equal(revised[:2], found[:2]):
                 freed = found.unknowns if revised is None else found.unknowns & ~revised.unknowns

@@ -260,6 +260,6 @@ def _find_pattern(
     # A parameter that is nearly zero is moved on the scale of the others.
     typical = np.full(side, _SMALL * np.abs(p).max() or 1.0)
     found = detect_pattern(square, t, np.pad(p, (0, side - count), "edge"), typical)
-    if found is None or found.dense_rows.size:
+    if found is None or found.long_rows.size:
         return None
     return canonical_pattern(found.pattern.matrix[:size, :count])

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.jacobian.differences.quotient import least_sizes
 from mol_rk.jacobian.discovered import Discovered
-from mol_rk.jacobian.sources import Given, JacobianSource, Structure
+from mol_rk.jacobian.sources import Form, Given, JacobianSource
+from mol_rk.policy.jacobian import DENSE_AT_MOST, choose_form
 from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.failures import RunFailure, StepFailure
 from mol_rk.problem.matrix.matrices import Matrix, as_csr
@@ -18,7 +19,6 @@ from mol_rk.problem.system import System
 from mol_rk.sensitivity.derivatives.differences import Differences, Ladder
 from mol_rk.sensitivity.derivatives.verification import Claim, refuted_row
 from mol_rk.structure.colouring import canonical_pattern
-from mol_rk.structure.sparsity.group_testing import DENSE_AT_MOST
 
 _HARMLESS = 0.1  # tolerances that a missing term may add up to over the whole span
 _DISPLACEMENT = 1e-3  # of each component
@@ -237,8 +237,9 @@ def _sources(
     system: System, own: JacobianSource, times: Sequence[float], transposed: bool
 ) -> Iterator[JacobianSource]:
     yield own if isinstance(own, Given) else _Refined(system, own)
-    if not (isinstance(own, Discovered) and own.complete):  # it may have left out weak entries
-        yield _Refined(system, Discovered(system.function, system.space.typical, times))
+    if not isinstance(own, Discovered) or own.form is Form.STENCIL:  # the whole may be sparse too
+        typical = system.space.typical
+        yield _Refined(system, Discovered(system.function, typical, times, choose_form))
     if system.space.size <= DENSE_AT_MOST:
         yield _Refined(system, None)
     elif not transposed:
@@ -255,11 +256,11 @@ class _Refined(JacobianSource):
         """Whether the rough source has a pattern that it takes to be complete."""
         rough, pattern = self.rough, None
         if rough is not None:
-            if rough.find_structure(t, y) is not Structure.SPARSE:
+            if rough.find_form(t, y) not in (Form.SPARSE, Form.DENSE):
                 return False
             if sp.issparse(matrix := rough(t, y)):
                 pattern = canonical_pattern(matrix)
-            if not rough.complete or isinstance(matrix, LinearOperator):
+            if isinstance(matrix, LinearOperator):
                 return False
         self.differences = Differences("y", (len(y), len(y)), pattern)
         return True

@@ -1,6 +1,5 @@
 """The Jacobian's pattern from ``fun`` alone: finding it, extending it, and checking one."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,11 +9,10 @@ import scipy.sparse as sp
 from mol_rk.problem.calls.probing import Function
 from mol_rk.structure.colouring import ColouredPattern, canonical_pattern
 from mol_rk.structure.sparsity.binary_coding import bisect
-from mol_rk.structure.sparsity.dense_rows import find_dense_rows, with_background
 from mol_rk.structure.sparsity.dependence import Experiment, Neighbourhood
 from mol_rk.structure.sparsity.diagonals import completed, pattern_of
 from mol_rk.structure.sparsity.group_testing import ONE_BY_ONE
-from mol_rk.structure.sparsity.remainder import STRONG, WEAK, Remainder
+from mol_rk.structure.sparsity.remainder import Remainder, has_dense_rows
 from mol_rk.structure.sparsity.search import mirror_image, search
 from mol_rk.structure.sparsity.verification import TRIALS, check, gap_at_random
 
@@ -31,14 +29,10 @@ _MOST_NEIGHBOURS = 400
 
 
 class Sparsity(NamedTuple):
-    """A pattern. In `dense_rows` it holds only the dominant entries, and the Jacobian has more.
-
-    Those are a few sums, or with `has_remainder`, weak entries of any rank.
-    """
+    """A pattern. In `long_rows` it holds only the stencil, and the Jacobian has a remainder."""
 
     pattern: ColouredPattern
-    dense_rows: np.ndarray
-    has_remainder: bool = False
+    long_rows: np.ndarray
 
 
 def detect_pattern(
@@ -47,7 +41,8 @@ def detect_pattern(
     y: np.ndarray,
     typical: np.ndarray,
     times: Sequence[float] = (),
-    horizon: np.ndarray | float = math.inf,
+    weak: np.ndarray | float = 0.0,
+    low_rank: bool = False,
 ) -> Sparsity | None:
     """Find where the Jacobian of `fun` has entries, at `y` and at states like it.
 
@@ -64,8 +59,10 @@ def detect_pattern(
         The size below which each component counts as zero.
     times : sequence of float
         Other times at which `fun` may be called, for entries that vanish at `t`.
-    horizon : ndarray or float
-        The span over each row's mass. Long rows may lose the entries that are weak on that scale.
+    weak : ndarray or float
+        Only the stencil is sought if the remainder of each long row is below this rate.
+    low_rank : bool
+        Whether to seek only a stencil beside a remainder of low rank, however strong that is.
 
     Returns
     -------
@@ -79,7 +76,7 @@ def detect_pattern(
         while (first := around.random(later.pop(0))) is None:
             if not later:
                 return None
-        known = _first_pattern(first.strict(), rng, horizon)
+        known = _first_pattern(first.strict(), rng, weak, low_rank)
         # At another time a lone entry may appear. At another state, branches show in many rows.
         unlike = [time for time in later if known and not first.responds_alike_at(time)]
         for time in unlike or [t]:
@@ -88,30 +85,16 @@ def detect_pattern(
         return None if known is None else _at_state(known, around, t)
 
 
-def reads_sums(fun: Function, t: float, y: np.ndarray, typical: np.ndarray) -> bool:
-    """Tell whether rows are dense through a few sums, in about a fifth of the calls of a search."""
-    with np.errstate(all="ignore"):
-        around = Neighbourhood(fun, t, y, typical)
-        experiment = around.random(t)
-        rows = None if experiment is None else find_dense_rows(experiment, around.rng)
-        return rows is not None and rows.size > 0
-
-
 def extend_pattern(
-    fun: Function,
-    known: Sparsity,
-    t: float,
-    y: np.ndarray,
-    typical: np.ndarray,
-    horizon: np.ndarray | float = 0.0,
+    fun: Function, known: Sparsity, t: float, y: np.ndarray, typical: np.ndarray
 ) -> Sparsity | None:
     """Add the entries that `known` misses close to `y`. Returns `known` itself if there are none.
 
     That answer takes about ten calls more than the pattern has colours. None means that the
-    Jacobian has become dense, or that its remainder is no longer weak over the `horizon`.
+    Jacobian has become dense.
     """
     with np.errstate(all="ignore"):
-        return _at_state(known, Neighbourhood(fun, t, y, typical), t, horizon)
+        return _at_state(known, Neighbourhood(fun, t, y, typical), t)
 
 
 def missing_entries(
@@ -137,35 +120,23 @@ def missing_entries(
 
 
 def _first_pattern(
-    experiment: Experiment, rng: np.random.Generator, horizon: np.ndarray | float
+    experiment: Experiment, rng: np.random.Generator, weak: np.ndarray | float, low_rank: bool
 ) -> Sparsity | None:
     """Return what shows in `experiment`, with the diagonals filled whose entries fade out."""
-    if (split := _dominant_part(experiment, rng, horizon)) is None:
+    rows = np.empty(0, np.intp)
+    is_large = experiment.size > ONE_BY_ONE  # or the search column by column finds whole rows
+    remainder = Remainder(experiment, rng) if is_large and (low_rank or np.any(weak)) else None
+    if remainder and (remainder.has_low_rank if low_rank else remainder.is_below(weak)):
+        rows = remainder.rows
+        experiment = remainder.hidden() if rows.size else experiment
+    elif low_rank or (is_large and has_dense_rows(experiment, rng)):
         return None
-    experiment, dense_rows, has_remainder = split
-    # A dense row keeps its diagonal entry, which may be stiff though the sum hides it.
-    found = search(experiment, pattern_of(experiment.size, dense_rows, dense_rows), rng)
+    # A long row keeps its diagonal entry, which may be stiff though the remainder hides it.
+    found = search(experiment, pattern_of(experiment.size, rows, rows), rng)
     if found is None:
         return None
     filled = completed(found.pattern.matrix, found.weak) if found.weak.nnz else None
-    return Sparsity(found.pattern.changed_to(filled), dense_rows, has_remainder)
-
-
-def _dominant_part(
-    experiment: Experiment, rng: np.random.Generator, horizon: np.ndarray | float
-) -> tuple[Experiment, np.ndarray, bool] | None:
-    """Return an experiment in which no row is dense, the rows that are, and `has_remainder`."""
-    may_be_weak = experiment.size > ONE_BY_ONE and np.max(horizon) < math.inf
-    remainder = Remainder(experiment, rng) if may_be_weak else None
-    if remainder is not None and not remainder.rows.size:
-        return experiment, remainder.rows, False
-    rows = find_dense_rows(experiment, rng)
-    if remainder is not None and remainder.strength(horizon) < WEAK:
-        # Sums are better known as such, since they can be taken out of the differences exactly.
-        only_sums = rows is not None and np.isin(remainder.rows, rows).all()
-        if not only_sums:
-            return remainder.hidden(), remainder.rows, True
-    return None if rows is None else (with_background(experiment, rows, rng), rows, False)
+    return Sparsity(found.pattern.changed_to(filled), rows)
 
 
 def _at_random_state(
@@ -175,10 +146,8 @@ def _at_random_state(
     experiment, old, rng = around.random(t), known.pattern.matrix, around.rng
     if experiment is None:
         return known
-    if known.has_remainder:
+    if known.long_rows.size:
         experiment = Remainder(experiment, rng).hidden()
-    else:
-        experiment = with_background(experiment, known.dense_rows, rng)
     if not thorough and not gap_at_random(experiment, old, TRIALS, rng):
         return known
     found = _extended(known, experiment, around)
@@ -186,7 +155,7 @@ def _at_random_state(
         return found
     pattern = found.pattern.matrix
     filled = completed(pattern, pattern > old)
-    if filled is None and not found.dense_rows.size:
+    if filled is None and not found.long_rows.size:
         # A branch adds entries to many rows and takes others away. A new term takes none.
         lost = old > experiment.confirmed(found.pattern)
         if min(lost.nnz, pattern.nnz - old.nnz) > _BRANCH_SHARE * experiment.size:
@@ -194,20 +163,13 @@ def _at_random_state(
     return found._replace(pattern=found.pattern.changed_to(filled))
 
 
-def _at_state(
-    known: Sparsity, around: Neighbourhood, t: float, horizon: np.ndarray | float = 0.0
-) -> Sparsity | None:
+def _at_state(known: Sparsity, around: Neighbourhood, t: float) -> Sparsity | None:
     """Add what shows at `y` itself, and what is likely to follow as the solution moves on."""
-    experiment = around.beside(t) if known.dense_rows.size else around.at(t)
+    experiment = around.beside(t) if known.long_rows.size else around.at(t)
     if experiment is None:
         return known
-    if known.has_remainder:
-        remainder = Remainder(experiment, around.rng)
-        if remainder.strength(horizon) > STRONG:
-            return None
-        experiment = remainder.hidden()
-    else:
-        experiment = with_background(experiment, known.dense_rows, around.rng)
+    if known.long_rows.size:
+        experiment = Remainder(experiment, around.rng).hidden()
     found = _extended(known, experiment, around)
     if found is None or found is known:
         return found
@@ -225,14 +187,16 @@ def _extended(known: Sparsity, experiment: Experiment, around: Neighbourhood) ->
     gap, prediction = check(experiment, known.pattern, rng)
     if gap is None:
         return known
-    dense_rows = known.dense_rows if known.has_remainder else find_dense_rows(experiment, rng)
-    if dense_rows is None:
-        return None
-    if np.setdiff1d(dense_rows, known.dense_rows).size:  # a sum has been switched on
-        dense_rows = np.union1d(dense_rows, known.dense_rows)
-        diagonal = pattern_of(experiment.size, dense_rows, dense_rows)
-        known = Sparsity(known.pattern.changed_to(old + diagonal), dense_rows)
-        return _at_state(known, around, experiment.t)
+    is_large = experiment.size > ONE_BY_ONE
+    if is_large and not known.long_rows.size and has_dense_rows(experiment, rng):
+        # A sum has been switched on. Its remainder shows only where the moves have both signs.
+        beside = around.beside(experiment.t)
+        remainder = None if beside is None else Remainder(beside, rng)
+        if remainder is None or not remainder.has_low_rank:
+            return None
+        diagonal = pattern_of(experiment.size, remainder.rows, remainder.rows)
+        known = Sparsity(known.pattern.changed_to(old + diagonal), remainder.rows)
+        return _extended(known, remainder.hidden(), around)
     found = search(experiment, old, rng, (gap, prediction))
     if found is None:
         return None

@@ -17,8 +17,6 @@ from mol_rk.structure.sparsity.diagonals import pattern_of
 
 # Up to this many unknowns, a call for each column costs no more.
 ONE_BY_ONE = 256
-# Without a pattern, dense differences and factors beat a matrix-free run up to this size.
-DENSE_AT_MOST = 2000
 # The density is judged from this many columns on, so that a few dense ones do not decide it.
 _FIRST_COLUMNS = 12
 # The first level takes a call for each of these blocks.
@@ -52,12 +50,7 @@ def search_rows(
     # A few false candidates remain, and they would ruin a factorisation's fill.
     entries = pattern_of(n, rows[row_indices(candidates)], candidates.indices)
     coloured = ColouredPattern(entries, quickly=True)
-    return None if is_better_dense(coloured) else experiment.confirmed(coloured)
-
-
-def is_better_dense(pattern: ColouredPattern) -> bool:
-    """Tell whether a pattern saves too few calls to be worth the risk of missing entries."""
-    return pattern.matrix.shape[0] < min(2 * pattern.count, DENSE_AT_MOST + 1)
+    return None if 2 * coloured.count > n else experiment.confirmed(coloured)
 
 
 def _each_column(experiment: Experiment) -> sp.csr_array | None:
