@@ -20,9 +20,9 @@ from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper, Step
 from mol_rk.steppers.boundary_correction import BoundaryCorrection
 from mol_rk.steppers.interpolant import Sample, Step
 
-# In a step of this share of the span, unknowns of index 2 count in full. RADAU5 has the unit of
-# time in its place. A smaller share holds them tighter, and takes more steps.
-_LONG_STEP = 0.001
+# In a step of this share of the solution's time scale, unknowns of index 2 count in full. RADAU5
+# has the unit of time in its place. A smaller share holds them tighter, and takes more steps.
+_LONG_STEP = 0.01
 # In longer steps, unknowns of index 2 count up to so many times, since the estimate understates
 # their error where the constraints move.
 _MOST_WEIGHT = 4.0
@@ -81,7 +81,7 @@ class ImplicitStepper(Stepper):
             y, index_two = make_consistent(system, self.matrix, t, y, t_stop - t)
             self._require_radau(index_two, ValueError if is_first else RunFailure)
         self._set_index(t, index_two)
-        self._long_step = _LONG_STEP * (t_stop - t) if t_stop < math.inf else 1.0
+        self._span = t_stop - t
         self.costs = self.matrix.solver.costs
         self._last_slope = None
         self._forget(t)
@@ -91,6 +91,8 @@ class ImplicitStepper(Stepper):
 
     def attempt(self, state: State, request: Request) -> Attempt | Failure:
         self.matrix.begin_step(state.t)
+        if self.index_two is not None:
+            self._long_step = _LONG_STEP * self._time_scale(state, request)
         attempt = super().attempt(state, request)
         if self.system.mass.varies and isinstance(attempt, Attempt) and attempt.error > 1:
             self.matrix.reuse.expire()  # the mass may be frozen beyond a jump
@@ -158,6 +160,14 @@ class ImplicitStepper(Stepper):
             self.system.explain(t, "index", "1", "the constraints now read all algebraic unknowns")
         self.index_two = index_two
 
+    def _time_scale(self, state: State, request: Request) -> float:
+        """The time in which the differential unknowns change by their own size, or the span."""
+        diagonal, norm = self.system.mass.diagonal, request.norm
+        speed = norm(state.f / np.where(diagonal == 0, math.inf, diagonal))
+        size = max(1.0, norm(state.y * (diagonal != 0)))
+        scale = min(self._span, size / speed if speed else math.inf)
+        return scale if scale < math.inf else request.h
+
     def _weigh(self, norm: Norm, h: float) -> Norm:
         """An unknown of index 2 magnifies the others' errors by 1/h, so it counts in proportion."""
         if self.index_two is None:
@@ -185,8 +195,8 @@ class ImplicitStepper(Stepper):
         return -self.filtered(0, matrix.shifts[0] * h * (matrix.jac @ error), norm).real
 
     def _verify(self, step: Step, end: State, norm: Norm) -> None:
-        is_short = step.t_end - step.t_start < self._long_step
-        if self.adaptive and is_short and self.index_two is not None:
+        h = step.t_end - step.t_start
+        if self.adaptive and self.index_two is not None and h < self._long_step:
             self._verify_index(end, self.index_two)
         if not self.stages.is_linear:
             slope = partial(self.matrix.passes.combine, step.basis.end_slope, step.rows)

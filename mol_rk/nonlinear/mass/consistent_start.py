@@ -12,6 +12,7 @@ from mol_rk.nonlinear.mass.index_two import IndexTwo, find_index_two, shows_inde
 from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
+from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.problem.system import System
 
@@ -25,7 +26,12 @@ _SEPARATION_IF_DIAGONAL = 1e14
 _SEPARATION_FOR_INDEX_TWO = EPS**-0.5
 # The share of the span over which the constraints are differenced in time.
 _TIME_INCREMENT = EPS**0.5
-# The least such increment, in spacings of the times.
+# That increment is shortened by this factor until two slopes agree. A smaller one saves calls, and
+# meets rounding sooner.
+_SHORTER = 0.01
+# The share by which they may differ. It bounds the error in the unknowns of index 2 at a start.
+_AGREEMENT = 1e-5
+# The least increment in time, in spacings of the times.
 _LEAST_SPACINGS = 16
 # The projections subtract nearly equal solutions, so these must be accurate.
 SOLVE_RTOL = 1e-10
@@ -57,11 +63,9 @@ def make_consistent(
 
     With index 1 the state has the same ``M y``. `matrix` holds the Jacobian at `y`.
     """
-    dt = _TIME_INCREMENT * (span if span < math.inf else 1.0)
-    dt = min(span, max(dt, _LEAST_SPACINGS * math.ulp(t)))
     index_two, guess = find_index_two(system, matrix, t, y)
     if guess is not y:
-        if index_two is None and not system.function(t, y)[_constraints(system)].any():
+        if index_two is None and not system.function(t, y)[_constraints(system.mass)].any():
             return y, None  # on a flat part that holds, the user's value is as good as any
         matrix.renew(t, guess)
     start = _Start(system, matrix, t, span, guess)
@@ -74,8 +78,10 @@ def make_consistent(
     require_no_free_constant(system, matrix, t, guess, norm, separation * start.rate(norm))
     try:
         if index_two is not None:
-            return start.of_index_two(guess, index_two, dt), index_two
-        return start.with_diagonal_mass(guess) if is_split else start.of_index_one(guess), None
+            return start.of_index_two(guess, index_two), index_two
+        found = start.with_diagonal_mass(guess) if is_split else start.of_index_one(guess)
+        _require_same_rank(system, t, y, found)
+        return found, None
     except DomainError:
         raise
     except StepFailure as failure:
@@ -141,7 +147,7 @@ class _Start:
             raise StepFailure("they hold the differential variables too")
         return best
 
-    def of_index_two(self, y: np.ndarray, index_two: IndexTwo, dt: float) -> np.ndarray:
+    def of_index_two(self, y: np.ndarray, index_two: IndexTwo) -> np.ndarray:
         """Project the other unknowns onto the constraints, as an impulse of the marked ones would.
 
         Then take the marked ones from a very short step of backward Euler.
@@ -158,13 +164,28 @@ class _Start:
             return change
 
         y = self._newton(y, projection)
-        drift = (self._system.function(self._t + dt, y) - self._f(y)) / dt
+        drift = self._time_derivative(y, rows)
 
         def short_step(at: np.ndarray, norm: Norm) -> np.ndarray:
             shift = self._set_shift(_SEPARATION_FOR_INDEX_TWO, norm)
             return marks * self._solve(np.where(rows, drift / shift, self._f(at)), norm)
 
         return self._newton(y, short_step)
+
+    def _time_derivative(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """That of these `rows` of `fun`, whose time scale may be far below the span."""
+        t, span, f = self._t, self._span, self._f(y)
+        least, noise = _LEAST_SPACINGS * math.ulp(t), EPS * (abs(self._matrix.jac) @ np.abs(y))
+        dt = min(span, max(least, _TIME_INCREMENT * (span if span < math.inf else 1.0)))
+        slope = (self._system.function(t + dt, y) - f) / (t + dt - t)
+        while (dt := _SHORTER * dt) >= least:
+            rows = rows & (_AGREEMENT * np.abs(slope) * dt > noise)
+            if not rows.any():
+                break
+            finer = (self._system.function(t + dt, y) - f) / (t + dt - t)
+            rows &= np.abs(finer - slope) > _AGREEMENT * np.abs(slope)
+            slope = np.where(rows, finer, slope)
+        return slope
 
     def _projected(self, separation: float, y: np.ndarray, norm: Norm) -> np.ndarray:
         """For a large σ, ``σ (σ M − J)⁻¹ M`` keeps the differential part of a vector alone."""
@@ -262,5 +283,20 @@ def _largest(change: np.ndarray, norm: Norm) -> float:
     return norm.space.max(np.max(np.abs(change) * norm.weights, initial=0.0))
 
 
-def _constraints(system: System) -> np.ndarray:
-    return np.diff(system.mass.as_csr().indptr) == 0
+def _require_same_rank(system: System, t: float, given: np.ndarray, found: np.ndarray) -> None:
+    """A mass that vanishes only at the state given, as ``m(y) = y`` does, makes no constraint."""
+    if system.mass.varies:
+        before, after = (system.mass.at(t, y) for y in (given, found))
+        sizes = error_norm(system.space, given, found).sizes()
+        moved = _constraints(before) & (abs(after.apply(found - given)) > after.magnitudes(sizes))
+        if moved.any():
+            raise RunFailure(
+                f"`mass` vanishes in the row of component "
+                f"{system.transform.component(int(moved.argmax()))} at this state but not at "
+                "others, so the slope there is infinite. Start slightly away from it, or add a "
+                "small number to `mass`"
+            )
+
+
+def _constraints(mass: Mass) -> np.ndarray:
+    return np.diff(mass.as_csr().indptr) == 0

@@ -72,7 +72,7 @@ def _null_vector(
     space, times_jac = system.space, matrix.jac.__matmul__
 
     def cancels(product: Product, v: np.ndarray, share: float) -> bool:
-        return not space.any(np.any(np.abs(product(v)) > share * _terms(product, v)))
+        return not space.any(bool(np.any(np.abs(product(v)) > share * _terms(product, v))))
 
     def response(v: np.ndarray, multiple: float) -> tuple[np.ndarray, bool]:
         """The slope of `fun` along `v`, and whether that is only rounding."""

@@ -95,7 +95,8 @@ def off_flat_part(
     move = np.copysign(_uneven(sizes), y) * (massless & (np.abs(y) < sizes))
     if system.space.any(move.any()):
         change = probe(system.function, t, y + move) - f
-        if system.space.any(np.any(massless & (abs(change) > _FLAT * abs(matrix.jac @ move)))):
+        is_flat = massless & (abs(change) > _FLAT * abs(matrix.jac @ move))
+        if system.space.any(is_flat.any()):
             return y + move
     return find_index_two(system, matrix, t, y)[1]
 

@@ -82,3 +82,8 @@ def test_one_poor_guess_among_many_is_not_lost_in_the_mean():
 def test_no_atol_makes_a_flat_constraint_pass_for_index_two(atol):
     sol = mol_rk.solve_ivp(tank, (0, 1), [4, 0], mass=[1, 0], atol=atol)
     assert sol.y[0, 0] == 4 and sol.y_last == pytest.approx([2.25, 1.5], rel=1e-2)
+
+
+def test_a_mass_that_vanishes_only_at_the_start_is_no_constraint():
+    sol = mol_rk.solve_ivp(lambda t, y: 1 - y, (0, 0.1), [0.0], mass=lambda t, y: y)
+    assert not sol.success and sol.y_last == 0 and "`mass` vanishes" in sol.message
