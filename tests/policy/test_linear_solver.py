@@ -11,7 +11,9 @@ from scipy.sparse.linalg import aslinearoperator, splu
 import mol_rk
 from mol_rk.linalg.graph import SYMMETRIC_ORDERING, forecast_fill, is_narrow
 from mol_rk.linalg.profile import Profile
-from mol_rk.policy.linear_solver import Workload, choose, family_of
+from mol_rk.policy.linear_solver import SOLVERS, Workload, choose, family_of, review_multigrid
+from mol_rk.linalg.base import Work
+from tests.driver.setups import first_mode, laplacian
 from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr
 from pde_examples.gallery.grid import grid
@@ -140,3 +142,63 @@ def test_a_jacobian_that_fills_up_moves_to_dense_factors():
     options = {"jac": jac, "tstops": [0.5]}
     stats = mol_rk.solve_ivp(lambda t, y: jac(t, y) @ y + 1, (0, 1), np.zeros(400), **options).stats
     assert stats.linear_solver == "dense" and stats.solver_changes[0].startswith("lu to dense")
+
+
+def records(stats):
+    return [record for record in stats.decisions if record.topic == "linear_solver"]
+
+
+@pytest.mark.parametrize("name", sorted(set(SOLVERS) - {"cholmod", "petsc"}))
+def test_each_solver_can_be_pinned_and_is_recorded_by_its_own_name(name):
+    mode, rate = first_mode(8, 2)
+    options = {"linear_solver": name, "rtol": 1e-6, "atol": 1e-6}
+    sol = mol_rk.solve_ivp(mol_rk.Linear(laplacian(8, 2)), (0, 0.1), mode, **options)
+    np.testing.assert_allclose(sol.y_last, mode * np.exp(-0.1 * rate), atol=1e-5)
+    (record,) = records(sol.stats)
+    assert record.choice.split()[0] == name and name in record.reason
+    assert sol.stats.linear_solver == family_of(name)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "family", "expected"),
+    [
+        (grid(300, 1)[0], "band", "lapack_band"),
+        (grid(3000, 1)[0], "band", "simd_band"),
+        (grid(9, 3)[0], "lu", "superlu"),
+        (particles(100, 30), "lu", "simd_lu"),
+        (grid(13, 3)[0], "lu", "multifrontal"),
+    ],
+)
+def test_the_record_says_which_of_a_family_runs(matrix, family, expected):
+    y0 = np.ones(matrix.shape[0])
+    stats = mol_rk.solve_ivp(mol_rk.Linear(matrix), (0, 1e-6), y0, linear_solver=family).stats
+    assert (stats.linear_solver, records(stats)[0].choice.split()[0]) == (family, expected)
+
+
+def test_a_change_is_recorded_at_its_time_and_a_pinned_solver_is_kept():
+    problem = AWKWARD["rough_conductivity"](60)
+    given = problem.fun, problem.t_span, problem.y0
+    stats = mol_rk.solve_ivp(*given, jac=problem.jac).stats
+    first, second = records(stats)
+    assert (first.t, first.choice.split()[0]) == (0, "amg") and "V-cycles" in second.reason
+    steps = int(stats.solver_changes[0].split()[4])
+    assert second.t == pytest.approx(stats.step_sizes[:steps].sum())
+
+    # v' = −v and 0 = u − v, in an order that leaves a zero on the diagonal.
+    jac, mass = np.array([[0.0, -1.0], [1.0, -1.0]]), np.array([[0.0, 1.0], [0.0, 0.0]])
+    options = {"mass": mass, "linear_solver": "simd_band"}
+    sol = mol_rk.solve_ivp(mol_rk.Linear(jac), (0, 1), np.ones(2), **options)
+    assert not sol.success and "pivoting" in sol.message and not sol.stats.solver_changes
+
+
+def test_a_mass_that_varies_does_not_repeat_the_record():
+    options = {"mass": lambda t, y: 1 + y**2, "rtol": 1e-8}
+    stats = mol_rk.solve_ivp(lambda t, y: -(y**3), (0, 10), [1.0, 2.0], "radau", **options).stats
+    assert stats.njev > 1 and len(records(stats)) == 1
+
+
+def test_multigrid_is_given_up_for_lasting_work_and_not_for_one_hard_solve():
+    profile = Profile(as_mass(None, 2500, False))
+    profile.update(as_csr(grid(50, 2)[0]))
+    assert review_multigrid(profile, Work([1] * 50 + [20], 0.0)) is None
+    assert "20 V-cycles" in review_multigrid(profile, Work([20] * 50, 0.0))
