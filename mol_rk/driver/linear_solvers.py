@@ -9,8 +9,7 @@ from typing import Any
 from mol_rk.distributed.petsc.suitability import drawback, obstacle
 from mol_rk.linalg.base import ShiftedSolver, UnsuitableSolver
 from mol_rk.linalg.choice import SolverChoice
-from mol_rk.linalg.direct.band import BandSolver
-from mol_rk.linalg.direct.dense import dense_solver
+from mol_rk.linalg.direct.lapack import BandSolver, dense_solver
 from mol_rk.linalg.direct.superlu import SuperLuSolver
 from mol_rk.linalg.krylov.gmres import GmresSolver
 from mol_rk.linalg.preconditioners.cholesky import Cholesky

@@ -57,7 +57,7 @@ def points_of_fields(fields: np.ndarray, pattern: sp.csr_array | None, space: Sp
     count = int(space.max(float(fields.max(initial=0)))) + 1
     sizes = space.sum(np.bincount(fields, minlength=count))
     largest, *others = np.argsort(-sizes, kind="stable")[:_MOST_SPECIES]
-    points, mesh_size = np.full(space.size, -1, np.int32), np.count_nonzero(fields == largest)
+    points, mesh_size = np.full(space.size, -1, np.int32), int(np.sum(fields == largest))
     points[fields == largest] = np.arange(mesh_size)
     if pattern is not None and others:
         rows, columns = _Couplings(pattern, space).of_rows(None)
@@ -68,7 +68,7 @@ def points_of_fields(fields: np.ndarray, pattern: sp.csr_array | None, space: Sp
                 members = fields == field
                 links = members[rows] & (points[columns] >= 0)
                 ranks = (np.cumsum(members) - 1)[rows[links]]
-                size = np.count_nonzero(members)
+                size = int(members.sum())
                 points[members] = _matched(size, mesh_size, ranks, points[columns[links]], space)
     alone = points < 0
     points[alone] = mesh_size + np.arange(np.count_nonzero(alone))
@@ -143,7 +143,7 @@ def _possible_meshes(couplings: _Couplings, space: Space) -> Iterator[np.ndarray
     """All unknowns, and then all but some that no other reads or that are coupled to very many."""
     size, columns = space.size, couplings.columns
     everything = np.arange(size, dtype=np.int32)
-    if not space.any(len(columns) > np.count_nonzero(couplings.has_diagonal)):
+    if not space.any(len(columns) > int(couplings.has_diagonal.sum())):
         return
     yield everything
     readers = np.bincount(columns + 1, minlength=size + 1)[1:] - couplings.has_diagonal

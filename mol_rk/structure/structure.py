@@ -40,7 +40,7 @@ class Structure:
         """Whether `jac` has so many more entries that the structure should be found again."""
         if (rows := _entries_of(jac)) is None:
             return False
-        entries = rows.nnz if sp.issparse(rows) else np.count_nonzero(rows)
+        entries = np.count_nonzero(rows) if isinstance(rows, np.ndarray) else rows.nnz
         known = 0 if self.pattern is None else self.pattern.nnz
         return bool(space.sum(entries - _GROWTH * known) > 0)
 

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import mol_rk
 from mol_rk.linalg.base import SolverBreakdown
-from mol_rk.linalg.direct.band import BandSolver
-from mol_rk.linalg.direct.dense import DenseSolver, TinySolver
+from mol_rk.linalg.direct.lapack import BandSolver, DenseSolver, TinySolver
 from mol_rk.linalg.direct.simd_lu import SimdLuSolver
 from mol_rk.linalg.direct.superlu import SuperLuSolver
 from mol_rk.linalg.krylov.gcr import GcrSolver

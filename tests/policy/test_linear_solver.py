@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator, splu
 
 import mol_rk
+from mol_rk.linalg.base import Work
 from mol_rk.linalg.graph import SYMMETRIC_ORDERING, forecast_fill, is_narrow
 from mol_rk.linalg.profile import Profile
 from mol_rk.policy.linear_solver import SOLVERS, Workload, choose, family_of, review_multigrid
-from mol_rk.linalg.base import Work
-from tests.driver.setups import first_mode, laplacian
 from mol_rk.problem.matrix.mass import as_mass
 from mol_rk.problem.matrix.matrices import as_csr
 from pde_examples.gallery.grid import grid
+from tests.driver.setups import first_mode, laplacian
 from tests.linalg.awkward import AWKWARD
 
 

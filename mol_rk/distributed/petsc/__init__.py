@@ -1,1 +1,1 @@
-"""Solvers on PETSc: our cycle on every rank, and PETSc's own Krylov methods and multigrid."""
+"""Solvers on PETSc: our multigrid on every rank, and PETSc's own Krylov methods and multigrid."""

@@ -28,9 +28,11 @@ _OPTIONS = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
-# Of a point: on the finest level, where a seven-point stencil needs them all to be eliminated, and
-# on the others, where more would cost set-up time and gain little.
-_MOST_PARENTS, _MOST_COARSE_PARENTS = 6, 4
+# The most parents of a point on the finest level. A seven-point stencil needs all six to be
+# eliminated.
+_MOST_PARENTS = 6
+# The same on the other levels, where more would cost set-up time and gain little.
+_MOST_COARSE_PARENTS = 4
 # A level of up to so many points moves to one rank, with all below it. Spread out, it would be all
 # border, where coarsening and smoothing are poor. A larger one keeps the other ranks waiting.
 _GATHERED_UP_TO = 5000

@@ -1,1 +1,1 @@
-"""Factorisations from LAPACK, SuperLU and CHOLMOD."""
+"""Exact factors of every shift: from LAPACK and SuperLU, and in SIMD lanes. CHOLMOD's calls."""

@@ -62,7 +62,8 @@ class GcrSolver(LaneSolver):
         self.name, self._preconditioner, self._review = preconditioner.name, preconditioner, review
         self._rtol = NEWTON_RTOL
         self._applications: list[int] = []  # of each solve
-        self._work_space = np.empty((0, 0, LANES))
+        self._algebra: LaneAlgebra | None = None
+        self._work_space = np.empty((2 + 2 * _DIRECTIONS, 0, LANES))
 
     @property
     def costs(self) -> SolverCosts:  # type: ignore[override]
@@ -142,8 +143,8 @@ class GcrSolver(LaneSolver):
         if self._algebra is None:
             self._algebra = LaneAlgebra(preconditioner, norm)
         if self._work_space.shape[1] != len(first):  # pages that stay untouched cost nothing
-            vectors = lane_array((2 + 2 * _DIRECTIONS) * len(first), first.dtype)
-            self._work_space = vectors.reshape(-1, len(first), LANES)
+            shape = len(self._work_space), *first.shape
+            self._work_space = lane_array(shape[0] * len(first), first.dtype).reshape(shape)
         algebra, (x, residual) = self._algebra, self._work_space[:2]
         directions, images = self._work_space[2::2], self._work_space[3::2]
         inverse_squares = np.zeros((_DIRECTIONS, SLOTS))

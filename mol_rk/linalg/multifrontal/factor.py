@@ -19,10 +19,13 @@ from mol_rk.linalg.simd.vectors import LANES, item, lane_array, load_from, splat
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.runtime.memory import fits
 
-# The room for delayed pivots, as a multiple of what is needed without them. It is doubled on
-# demand. Beyond the second number the ordering has lost its use, and SuperLU's own does better.
-_FIRST_ROOM, _MOST_ROOM = 1.5, 12.0
-_SINGULAR, _NO_ROOM = -1, -2
+# The room for delayed pivots, as a multiple of what is needed without them. It doubles on demand.
+_FIRST_ROOM = 1.5
+# Beyond this multiple the ordering has lost its use, and SuperLU's own does better.
+_MOST_ROOM = 12.0
+# The kernel's codes of failure.
+_SINGULAR = -1
+_NO_ROOM = -2
 _FACTOR = "i8({})".format(
     ", ".join(["i8[::1]"] * 4 + ["u4[::1]"] * 9 + ["f8[::1]"] * 7 + ["i8[:, ::1]", "i8[:, ::1]"])
 )

@@ -11,9 +11,11 @@ from mol_rk.linalg.multifrontal.dissection import dissection_places
 from mol_rk.linalg.ordering import minimum_degree_places, with_dense_rows_last
 from mol_rk.linalg.simd.compilation import compiled
 
-# A front joins its parent if that stores no more zeros than the first number, plus its border,
-# plus the border's square over the second. Zeros slow the solves, and small fronts slow everything.
-_FREE_ZEROS, _SQUARE_PER_ZERO = 8, 64
+# A front joins its parent if that stores no more zeros than this, plus an allowance for its border.
+# Zeros slow the solves, and small fronts slow everything.
+_FREE_ZEROS = 8
+# That allowance is the size of the border, plus its square over this number.
+_SQUARE_PER_ZERO = 64
 # Products for each entry of the matrix, from which a second ordering is cheap beside a factor.
 _WORK_FOR_SECOND_ORDERING = 1500
 

@@ -29,7 +29,7 @@ from mol_rk.structure.structure import Structure
 # which D R may miss it. A larger share keeps a coarsening for longer, and slows Newton's iteration.
 _MISFIT = {"amg": 0.1, "band": 1e-12, "lu": 1e-12}
 # A solver is built anew if an entry of D is beyond this, either way. A wider range keeps it for
-# longer, and takes the cycle nearer to the limits of single precision.
+# longer, and takes multigrid nearer to the limits of single precision.
 _WIDEST_SCALING = 1e6
 
 

@@ -16,8 +16,10 @@ from mol_rk.runtime.threads import side_by_side
 STRONG = 0.25  # Ruge and Stüben's threshold, as a share of the row's most negative coupling
 _TIE_MARGIN = 1e-6  # stencils often have ratios of exactly 1/4, which rounding must not decide
 MOST_COARSE = 0.85  # of the points; a level that keeps more saves too little to be worth building
-# A row is dense above so many entries plus so many times the mean row length.
-_DENSE_ROW, _DENSE_ROW_FACTOR = 100, 10
+# A row is dense, and is not interpolated, beyond this multiple of the mean length of a row.
+_DENSE_ROW_FACTOR = 10
+# A dense row must exceed that by so many entries.
+_DENSE_ROW = 100
 _CHUNK = 512  # points; the sweep alternates between coarse and fine ones in blocks of this size
 _CSR = "i4[::1], i4[::1], f8[::1]"
 

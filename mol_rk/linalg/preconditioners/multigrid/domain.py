@@ -11,8 +11,10 @@ from mol_rk.linalg.preconditioners.multigrid.halo import Halo
 from mol_rk.runtime.ranges import row_ranges
 
 # The share of the couplings that may cross borders. With more, Gauss-Seidel turns into Jacobi's
-# iteration and cycles are lost. It is estimated on the second number of them.
-_MOST_CROSSING, _SAMPLED_ENTRIES = 0.2, 2000
+# iteration, and V-cycles are lost.
+_MOST_CROSSING = 0.2
+# So many couplings estimate that share.
+_SAMPLED_ENTRIES = 2000
 
 
 class Points(Protocol):

@@ -15,12 +15,18 @@ from mol_rk.linalg.simd.vectors import lane_array
 from mol_rk.runtime.ranges import for_each, row_ranges
 from mol_rk.runtime.threads import side_by_side
 
-# A level ends the cycle if this many sweeps, plain or downwind, solve it to `_ACCURACY`.
-_MOST_SWEEPS, _MOST_DOWNWIND_SWEEPS = 4, 8
-_ACCURACY = 0.04  # a little better than Newton's iteration asks of a solve
-# Downwind sweeps must suffice for this share of about so many sampled rows. The rest is left to
-# Newton's iteration, since the few rows at which loops were cut would otherwise decide.
-_COVERED_ROWS, _SAMPLED_ROWS = 0.9, 4001
+# The share of an error that the sweeps on the last level may leave. That is a little less than
+# Newton's iteration asks of a solve.
+_ACCURACY = 0.04
+# A level is the last if so many sweeps reach that accuracy. More cost more than a coarser one.
+_MOST_SWEEPS = 4
+# The same for sweeps that follow the flow, where coarse levels help less.
+_MOST_DOWNWIND_SWEEPS = 8
+# Downwind sweeps must suffice for this share of the rows. The rest is left to Newton's iteration,
+# since the few rows at which loops were cut would otherwise decide.
+_COVERED_ROWS = 0.9
+# About so many rows estimate that share.
+_SAMPLED_ROWS = 4001
 LEAST_MASS = 1e-200  # stands in for a zero mass in a denominator
 
 

@@ -22,7 +22,7 @@ class Part:
     `nodes` is the range `points` in the order of the sweep. The points of other parts count as
     later in that order, and are read from ghosts, which keep their values during a sweep.
 
-    The cycle's methods return their work as a task, so that no kernel is compiled in the pool.
+    The V-cycle's methods return their work as a task, so that no kernel is compiled in the pool.
     """
 
     def __init__(self, points: slice, nodes: np.ndarray, species: int) -> None:

@@ -18,7 +18,8 @@ from mol_rk.linalg.simd.vectors import (
     store,
 )
 
-_LANES, _ROWS = "f4[:, ::1]", "u4[::1], u4[::1], f4[::1]"
+_LANES = "f4[:, ::1]"
+_ROWS = "u4[::1], u4[::1], f4[::1]"
 _MATRIX = f"{{0}}u4[::1], {_ROWS}, f4[::1], {_LANES}"
 # The kernels for blocks take one more argument, in front.
 SWEEP = f"void({_MATRIX}, {_LANES}, {_LANES}, {_LANES}, b1)"

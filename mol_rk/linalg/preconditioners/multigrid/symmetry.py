@@ -6,8 +6,10 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from mol_rk.problem.matrix.matrices import row_indices
 
-# The range of the weights: a smaller one gains nothing, and a larger one is lost in rounding.
-_LEAST_SPREAD, _MOST_SPREAD = np.log(2.0), np.log(1e14)
+# Weights that span less than this range gain nothing.
+_LEAST_SPREAD = np.log(2.0)
+# Weights that span more are lost in rounding.
+_MOST_SPREAD = np.log(1e14)
 _MISFIT = 0.1  # in the logarithm of the ratio of entries (i, j) and (j, i), on average
 
 
