@@ -16,14 +16,14 @@ from mol_rk.driver.result import Result
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.linalg.transposed import transposed_solver
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
+from mol_rk.problem.matrix.matrices import numbers_in
 from mol_rk.runtime.blas_threads import one_blas_thread
-from mol_rk.sensitivity.amplification import until_accurate
 from mol_rk.sensitivity.arguments import Arguments, check_arguments
-from mol_rk.sensitivity.derivatives.linearisation import Linearisation, Point
-from mol_rk.sensitivity.loss import Loss
+from mol_rk.sensitivity.backward import Interval, Sweep
+from mol_rk.sensitivity.linearisation import Point
 from mol_rk.sensitivity.probes import Probes
-from mol_rk.sensitivity.run import Setup, run_observed
-from mol_rk.sensitivity.sweep import Interval, Sweep
+from mol_rk.sensitivity.run import Derivatives, until_accurate
+from mol_rk.sensitivity.tangent import Tangent
 from mol_rk.sensitivity.trajectory import Trajectory
 from mol_rk.steppers.interpolant import Step
 
@@ -83,48 +83,54 @@ def adjoint_gradient(
 
 def _solve(arguments: Arguments, loss: Callable[..., Any], budget: float) -> tuple[Result, float]:
     begun, record = perf_counter(), _Record(arguments, budget)
-    result, _ = run_observed(arguments, record, transposed=True)
-    amplification = record.finish()
+    result = record.run()
+    amplification = record.amplification
+    record.columns.clear()
     result.value, result.grad_p = math.nan, np.full(len(arguments.p), np.nan)
     result.grad_y0 = np.full(arguments.options.shape, np.nan)
     if result.success:
-        _differentiate(arguments, record, Loss(loss, result), result)
+        _differentiate(arguments, record, _Loss(loss, result), result)
     result.update(nfev=result.stats.nfev, njev=result.stats.njev, nlu=result.stats.nlu)
-    if record.linearisation is not None:
-        result.message = " ".join([result.message, *record.linearisation.notes])
+    result.message = " ".join([result.message, *record.notes])
     result.stats.seconds["total"] = perf_counter() - begun
     return result, amplification
 
 
-class _Record:
+class _Record(Derivatives):
     """Observes the run: the state's steps, and the adjoint's within each of them.
 
     The Jacobians at the stages are kept too, in what the steps leave of the `budget`.
     """
 
     def __init__(self, arguments: Arguments, budget: float) -> None:
-        self._arguments, self._budget = arguments, budget
+        super().__init__(arguments, transposed=True)
+        self._budget = budget
         self.trajectory = Trajectory(arguments.options, budget)
         self.intervals: list[list[Interval]] = []
-        self.linearisation: Linearisation | None = None
-        self.singular = False
+        self.restarts: list[bool] = []
         self._with_points: deque[tuple[Interval, int]] = deque()
         self._point_bytes = 0
         self._probes: Probes | None = None
 
-    def start(self, setup: Setup) -> None:
-        self.linearisation, self.singular = setup.linearisation, setup.singular
-        self._probes = Probes(self._arguments, setup)
+    def run(self) -> Result:
+        try:
+            return super().run()
+        finally:
+            self._probes = None
+            self._with_points.clear()
 
-    def observe(self, step: Step, restarts: bool) -> None:
-        assert self._probes is not None
+    def _follow(self, tangent: Tangent, step: Step, restarts: bool) -> None:
         self.trajectory.add([step.kept()])
         self.intervals.append([])
+        self.restarts.append(restarts)
         self._make_room()
-        if restarts:
-            self._probes.restart(step)
-        for t, t_end, _, points in self._probes.advance(step):
-            interval = Interval(t, t_end, len(points), points)
+        if self._probes is None:
+            self._probes = Probes(self.arguments, tangent, step)
+            self.columns = list(tangent.columns)
+        elif restarts:
+            tangent.restart(step.t_start, step.y_start)
+        for own, points in self._probes.advance(tangent, step):
+            interval = Interval(own.t_start, own.t_end, len(points), points)
             held = self._with_points[-1][0].points if self._with_points else None
             before = [held[-1] if held else None, *points[:-1]]
             size = sum(map(Point.bytes_beside, points, before))
@@ -133,19 +139,48 @@ class _Record:
             self._point_bytes += size
             self._make_room()
 
-    def finish(self) -> float:
-        """Let go of the run's linear solver. Returns the amplification of the probes."""
-        probes, self._probes = self._probes, None
-        self._with_points.clear()
-        return 1.0 if probes is None else probes.amplification
-
     def _make_room(self) -> None:
         while self._with_points and self._point_bytes + self.trajectory.nbytes > self._budget:
             interval, size = self._with_points.popleft()
             interval.points, self._point_bytes = None, self._point_bytes - size
 
 
-def _differentiate(arguments: Arguments, record: _Record, loss: Loss, result: Result) -> None:
+class _Loss:
+    """The checked `loss`. Gradients are computed when they are needed, so they take no memory."""
+
+    def __init__(self, loss: Callable[..., Any], result: Result) -> None:
+        self._loss, self._times, self._states = loss, result.t, result.y
+        self._values: dict[int, float] = {}
+
+    def gradient(self, k: int) -> np.ndarray:
+        """At output time `k`, flat."""
+        t, y = float(self._times[k]), self._states[..., k].copy()
+        answer = self._loss(t, y)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError(
+                f"`loss` must return a pair, a number and its gradient in y, not {answer!r:.60}."
+            )
+        value, gradient = map(numbers_in, answer)
+        if value is None or value.size != 1 or value.dtype.kind == "c":
+            raise TypeError(f"`loss` must return a real number first, not {answer[0]!r:.60}.")
+        if gradient is None or gradient.dtype.kind == "c":
+            raise TypeError(f"`loss` must return a real array second, not {answer[1]!r:.60}.")
+        if gradient.shape not in (y.shape, (y.size,)) and not gradient.size == y.size == 1:
+            raise ValueError(
+                f"`loss` gave a gradient of shape {gradient.shape}, but y0 has shape {y.shape}: "
+                "they must match."
+            )
+        if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+            raise RunFailure(f"`loss` or its gradient is NaN or infinite at t = {t:.9g}")
+        self._values[int(k)] = float(value.item())
+        return gradient.astype(float).ravel()
+
+    def total(self) -> float:
+        """The sum over the output times, once each gradient has been asked for."""
+        return float(np.sum([self._values[k] for k in range(len(self._times))]))
+
+
+def _differentiate(arguments: Arguments, record: _Record, loss: _Loss, result: Result) -> None:
     """Fill in the loss and its gradients, or mark the `result` as failed."""
     options, sweep, raised = arguments.options, None, None
     try:
@@ -153,9 +188,9 @@ def _differentiate(arguments: Arguments, record: _Record, loss: Loss, result: Re
             grad_p = np.zeros(len(arguments.p))
             grad_y0 = np.sum([loss.gradient(k) for k in range(len(result.t))], axis=0)
         else:
-            sweep = Sweep(arguments, record.linearisation, record.singular, loss.gradient)
+            sweep = Sweep(arguments, record.linearisation, loss.gradient)
             _go_back(arguments, record, sweep, result)
-            grad_p, grad_y0 = sweep.grad_p, sweep.stepper.adjoint
+            grad_p, grad_y0 = sweep.grad_p, sweep.adjoint
         if not (np.isfinite(grad_p).all() and np.isfinite(grad_y0).all()):
             raise RunFailure("the gradient overflows")
         result.update(value=loss.total(), grad_p=grad_p, grad_y0=grad_y0.reshape(options.shape))
@@ -184,11 +219,13 @@ def _go_back(arguments: Arguments, record: _Record, sweep: Sweep, result: Result
         bar = stack.enter_context(progress_bar(span)) if options.progress else None
         for numbered in record.trajectory.backwards(result.stats):
             if numbered is None:
-                sweep.stepper.release()
+                sweep.release()
                 continue
             index, stretch = numbered
-            points = record.intervals[index - 1][-1].points if index else None
-            sweep.go_through(stretch, record.intervals[index], points[-1] if points else None)
+            before = [] if record.restarts[index] else record.intervals[index - 1]
+            points = before[-1].points if before else None
+            earlier = points[-1] if points else None
+            sweep.go_through(stretch, record.intervals[index], earlier, record.restarts[index])
             if bar is not None:
                 bar.desc = f"adjoint, t = {options.direction * sweep.t:.4g}"
                 bar.update((options.end - sweep.t) / span - bar.n)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
@@ -10,28 +9,21 @@ from mol_rk.control.tuning import stage_tuning_for
 from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
-from mol_rk.sensitivity.derivatives.linearisation import Point
+from mol_rk.sensitivity.linearisation import NO_SIZE, Point
 from mol_rk.sensitivity.stages import LinearStages
 from mol_rk.steppers.base import stage_array
 from mol_rk.steppers.firk.extrapolation_error import extrapolation_error
 from mol_rk.steppers.firk.predictor_selection import PredictorSelection
-from mol_rk.steppers.firk.scheme import Scheme, scheme_of
+from mol_rk.steppers.firk.scheme import Scheme
+from mol_rk.steppers.firk.stepper import DEFECT_WEIGHTS
 from mol_rk.steppers.interpolant import Step
-from mol_rk.tableaux.catalogue import tableau
 
 # A derivative is rougher than the state. With this many times its tolerance it mostly passes on the
 # state's steps, and the estimate still overstates the error.
 _ALLOWANCE = 3.0
-# As for the state: step k may leave so much of the tolerance to the iteration, divided by k.
-_BUDGET, _LOOSE = 3.0, 0.3
-_START_WEIGHTS = 0.2, 0.35, 1.0  # of the defect at the start, after no, one and more rejections
-_SHARE_AHEAD = 1e-3  # small, since a step that was far too long may overstate the size
-_NO_SIZE = 1e-150  # for a sensitivity that is still zero
-
-
-@cache
-def radau(stages: int) -> Scheme:
-    return scheme_of(tableau(f"radau{2 * stages - 1}"))
+# The steps after a rejection are judged by this share of the size in the rejected one. It is small,
+# since a step that was far too long may overstate the size.
+_SHARE_AHEAD = 1e-3
 
 
 class Column:
@@ -44,6 +36,7 @@ class Column:
     """
 
     allowance = _ALLOWANCE
+    adds_up = True  # what the iteration leaves in each step
     step: Step  # the last that was attempted
     _norm: Norm  # of that step
 
@@ -52,7 +45,7 @@ class Column:
     ) -> None:
         self._space, self.value, self._direction = space, value, direction
         self._most_level, self.level, self._new_level = most_level, 0.0, 0.0
-        self._least_level = _NO_SIZE
+        self._rounding: np.ndarray | float = 0.0
         self.size = self._peak = self._at_outputs = 0.0  # beside the state
         self.ordinary_size = most_level if most_level < math.inf else 1.0
         self._predictor = PredictorSelection("auto")
@@ -85,15 +78,13 @@ class Column:
         scheme: Scheme,
         points: Sequence[Point],
         state: Norm,
-        steps: int,
     ) -> None:
-        """Attempt the step over `span`, after so many `steps`, and hold it as `step`.
+        """Attempt the step over `span`, and hold it as `step`.
 
         `state` is the norm of the state.
         """
-        start, h, count = self.value, span[1] - span[0], len(points)
-        z, rhs = stage_array(count, len(start)), stages.work_space(count)
-        forcing = [self._forcing(point) for point in points]
+        start, h = self.value, span[1] - span[0]
+        z = stage_array(len(points), len(start))
         if self._last is None:
             self._predictor.abstain()
         else:
@@ -103,27 +94,23 @@ class Column:
                 pair, ratio, last.rows, z, self._norm, stages.matrix.passes, True
             )
 
-        def evaluate(z: np.ndarray) -> np.ndarray:
-            for k, point in enumerate(points):
-                stages.matrix.passes.product(point.jac, z[k], forcing[k], rhs[k], start)
-            return rhs
-
         state = self._units(state)
         if (direction := self._direction) is not None and any(p.resolution.any() for p in points):
             # Differences cannot show an effect that is below the rounding of the state.
             parts = np.max([point.resolution for point in points], axis=0)
-            least = (
+            part = (
                 parts[direction] if isinstance(direction, int) else (parts * abs(direction)).max()
             )
-            self._least_level = max(_NO_SIZE, least / self._space.least_rtol)
+            self._rounding = part * np.abs(points[-1].y)
         self._norm = stages.solve(
-            scheme.coupling.over(h),
-            evaluate,
+            [self._forcing(point) for point in points],
+            start,
             z,
             lambda z: self._norm_for(state, np.maximum(np.abs(start), np.abs(start + z[-1])), span),
-            self.allowance * self._iteration_share(steps),
+            bool(z[-1].any()),
+            self.adds_up,
         )
-        self._scheme, self._iterations = scheme, stages.iterations
+        self._scheme, self._iterations = scheme, stages.report().iterations
         self.step = Step(*span, start, start + z[-1], scheme.basis, z)
 
     def reject(self) -> None:
@@ -168,7 +155,7 @@ class Column:
         return math.inf if error is None else self._norm(error) / self.allowance
 
     def error_from_defects(
-        self, stages: LinearStages, start: Point, inside: Point, rejections: int
+        self, stages: LinearStages, start: Point, inside: Point, rejections: float
     ) -> float:
         """The state's estimate: the interpolant's defects inside and at the start, filtered."""
         step, norm = self.step, self._norm
@@ -177,18 +164,15 @@ class Column:
         defects = np.array(rates) - stages.system.mass.apply(probed[1:]) / (
             step.t_end - step.t_start
         )
-        within, at_start = stages.matrix.solve_two(self._scheme.coupling.slots[-1], defects, norm)
-        weight = _START_WEIGHTS[min(rejections, len(_START_WEIGHTS) - 1)]
-        return math.hypot(norm(within), weight * norm(at_start)) / self.allowance
+        filtered = stages.matrix.solve_two(self._scheme.coupling.slots[-1], defects, norm)
+        weights = DEFECT_WEIGHTS[int(min(rejections, len(DEFECT_WEIGHTS) - 1))]
+        return norm(weights @ filtered) / self.allowance
 
     def noise(self, stages: LinearStages, point: Point, beside: Point) -> float:
         """The error that the difference between the coefficients at two points would pass for."""
         gap = self.rate(point, self.step.y_end) - self.rate(beside, self.step.y_end)
         slot, norm = self._scheme.coupling.slots[-1], self._norm
         return norm(stages.matrix.solve(slot, gap, NEWTON_RTOL, norm)) / self.allowance
-
-    def _iteration_share(self, steps: int) -> float:
-        return min(_LOOSE, _BUDGET / (steps + 1))
 
     def _units(self, state: Norm) -> Norm:
         return state
@@ -209,7 +193,7 @@ class Column:
         if not size and state.lacks_scale:
             size = float(magnitude.max())
         self.size = size
-        scale += max(self._level_for(size, span), self._least_level) * state.sizes()
+        scale += max(self._level_for(size, span), NO_SIZE) * state.sizes() + self._rounding
         weights = np.reciprocal(scale, out=scale)
         if space.has_infinite_atol:
             weights[np.broadcast_to(np.isinf(space.atol), weights.shape)] = 0.0

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from mol_rk.driver.options.numbers import real_array
 from mol_rk.driver.result import Result
-from mol_rk.sensitivity.amplification import until_accurate
 from mol_rk.sensitivity.arguments import Arguments, check_arguments
 from mol_rk.sensitivity.column import Column
-from mol_rk.sensitivity.run import Setup, run_observed
+from mol_rk.sensitivity.run import Derivatives, until_accurate
 from mol_rk.sensitivity.tangent import Tangent
 from mol_rk.steppers.interpolant import Step
 
@@ -74,13 +73,13 @@ def forward_sensitivity(
 def _solve(arguments: Arguments, initial: np.ndarray) -> tuple[Result, float]:
     observer = _Sensitivities(arguments, initial)
     try:
-        result, notes = run_observed(arguments, observer, transposed=False)
+        result = observer.run()
     except BaseException as error:
         if isinstance(partial := getattr(error, "result", None), Result):
             partial.dy_dp = observer.table(len(partial.t))
         raise
     result.dy_dp = observer.table(len(result.t))
-    result.message = " ".join([result.message, *notes])
+    result.message = " ".join([result.message, *observer.notes])
     return result, observer.amplification
 
 
@@ -100,36 +99,33 @@ def _initial_columns(dy0_dp: Any, arguments: Arguments) -> np.ndarray:
     return np.array(given.reshape(size, count).T, order="C")
 
 
-class _Sensitivities:
+class _Sensitivities(Derivatives):
     """Follows the state with a column for each parameter, and stores them at the output times."""
 
     def __init__(self, arguments: Arguments, initial: np.ndarray) -> None:
-        self._arguments, self._initial, self._times = arguments, initial, arguments.times
+        super().__init__(arguments, transposed=False)
+        self._initial, self._times = initial, arguments.times
         self._table = np.empty((len(self._times), *initial.shape))
         self._stored = int(np.searchsorted(self._times, arguments.options.start, "right"))
         self._table[: self._stored] = initial
-        self._columns: list[Column] = []
 
-    def start(self, setup: Setup) -> None:
-        options, p, space = self._arguments.options, self._arguments.p, setup.stages.system.space
-        self._columns = columns = [
-            Column(space, value, j, 1 / abs(p[j]) if p[j] else math.inf)
-            for j, value in enumerate(self._initial)
-        ]
-        duration, self._singular = options.end - options.start, setup.singular
-        self._tangent = Tangent(setup.linearisation, setup.stages, columns, duration)
-
-    def observe(self, step: Step, restarts: bool) -> None:
-        tangent, times = self._tangent, self._times
-        if not tangent.columns:
+    def _follow(self, tangent: Tangent, step: Step, restarts: bool) -> None:
+        times, p, first = self._times, self.arguments.p, not self.columns
+        if not len(p):
             return
+        if first:
+            space = tangent.stages.system.space
+            self.columns = tangent.columns = [
+                Column(space, value, j, 1 / abs(p[j]) if p[j] else math.inf)
+                for j, value in enumerate(self._initial)
+            ]
         if restarts:
-            tangent.restart(step.t_start, step.y_start, self._singular)
-            if step.t_start == self._arguments.options.start:
-                self._table[: self._stored] = [column.value for column in tangent.columns]
+            tangent.restart(step.t_start, step.y_start)
+        if first:
+            self._table[: self._stored] = [column.value for column in self.columns]
         if self._stored == len(times):
             return
-        for substep in tangent.advance(step, step.t_start, step.t_end):
+        for substep, _ in tangent.advance(step, step.t_start, step.t_end):
             due = slice(self._stored, int(np.searchsorted(times, substep.t_end, "right")))
             if due.stop > due.start:
                 for j, column in enumerate(tangent.columns):
@@ -139,11 +135,7 @@ class _Sensitivities:
             if self._stored == len(times):
                 return
 
-    @property
-    def amplification(self) -> float:
-        return max((column.amplification for column in self._columns), default=1.0)
-
     def table(self, count: int) -> np.ndarray:
         """At the first `count` output times, in the user's shape."""
-        shape = (count, len(self._initial), *self._arguments.options.shape)
+        shape = (count, len(self._initial), *self.arguments.options.shape)
         return np.moveaxis(self._table[:count].reshape(shape), (0, 1), (-1, -2))

@@ -7,7 +7,7 @@ follows has no bearing on the gradient.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,147 +15,102 @@ from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.nonlinear.mass.consistent_start import fastest_rate
-from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.problem.space import Space
 from mol_rk.sensitivity.arguments import Arguments
-from mol_rk.sensitivity.column import Column, radau
-from mol_rk.sensitivity.derivatives.by_state import sizes_of
-from mol_rk.sensitivity.derivatives.linearisation import Point
-from mol_rk.sensitivity.run import Setup
-from mol_rk.sensitivity.tangent import Substep, Tangent
+from mol_rk.sensitivity.by_state import sizes_of
+from mol_rk.sensitivity.column import Column
+from mol_rk.sensitivity.linearisation import GRADIENT_ALLOWANCE, Point
+from mol_rk.sensitivity.tangent import Tangent
 from mol_rk.steppers.interpolant import Step
 
-_ALLOWANCE = 6.0  # a gradient takes a mean of the error that the estimate bounds in each component
-_ITERATION_SHARE = 0.5  # of that allowance; more would pass for the error of the step
-_FLOOR = 1e-3  # of its first size, below which a perturbation that decays is followed less closely
-_SMOOTHED_FROM = 500  # unknowns; a smaller system can afford to follow every transient
+# Below this share of its first size, a perturbation that decays is followed less closely. A smaller
+# share keeps the digits of a gradient by `y0` that has almost died out, for more steps.
+_FLOOR = 1e-3
+# From so many unknowns, the perturbation is smoothed. A smaller system can afford to follow every
+# transient.
+_SMOOTHED_FROM = 500
 # A step divides a mode that is too fast for it by about this much, or more.
 _DAMPING = 30.0
-_GRADING = 3.0  # the ratio of the times at which the first steps end, at the most
-_EULER_STEPS = 8  # each costs a solve, and more of them leave less of the fast modes
-_VISIBLE = 0.3  # of one unknown's perturbation: what smoothing may lose without noticing
+# The largest ratio of the times at which the first steps end. A larger one saves steps, and damps
+# the modes between them less well.
+_GRADING = 3.0
+# The implicit Euler steps of the smoothing. Each costs a solve, and leaves less of the fast modes.
+_EULER_STEPS = 8
 
 
 class Probes:
-    """One perturbs all parameters, and the other the initial state."""
+    """One perturbs the initial state, and the other all parameters."""
 
-    def __init__(self, arguments: Arguments, setup: Setup) -> None:
-        options, p, times = arguments.options, arguments.p, arguments.times
-        self._setup, self._start, self._last = setup, options.start, times[-1]
-        self._first = times[
-            min(len(times) - 1, int(np.searchsorted(times, options.start, "right")))
-        ]
-        self._rng, space = np.random.default_rng(2), setup.stages.system.space
-        columns: list[Column] = []
-        if len(p):
-            sizes = np.where(p == 0, min(1.0, np.abs(p).max()) or 1.0, p)
-            direction = sizes * self._rng.uniform(0.5, 1.5, len(p))
-            columns.append(_Forced(space, direction, (options.start, self._first)))
-        self._all, self._times = list(columns), times
-        duration = options.end - options.start
-        self._tangent = Tangent(setup.linearisation, setup.stages, columns, duration)
-        self._breaks: list[float] = []  # times that the first steps end on, the earliest last
-
-    @property
-    def amplification(self) -> float:
-        return max((column.amplification for column in self._all), default=1.0)
-
-    def restart(self, step: Step) -> None:
-        """Begin at the start of the run, or after a stop."""
-        tangent, system, t = self._tangent, self._setup.stages.system, step.t_start
-        if t > self._start:
-            tangent.restart(t, step.y_start, self._setup.singular)
-            return
+    def __init__(self, arguments: Arguments, tangent: Tangent, step: Step) -> None:
+        """Begin at the start of the first `step`."""
+        p, times, system = arguments.p, arguments.times, tangent.stages.system
+        t, y, rng = step.t_start, step.y_start, np.random.default_rng(2)
+        self._times, self._start = times, t
+        first = times[min(len(times) - 1, int(np.searchsorted(times, t, "right")))]
+        sizes = np.where(p == 0, min(1.0, np.abs(p).max(initial=0.0)) or 1.0, p)
+        direction = sizes * rng.uniform(0.5, 1.5, len(p))
         # An unknown that starts at zero has shown no size of its own.
-        sizes, y = sizes_of(system, step.y_start), step.y_start
+        sizes = sizes_of(system, y)
         sizes = np.where(y == 0, sizes.max(), sizes)
-        noise = self._rng.uniform(0.5, 1.5, len(y)) * self._rng.choice([-1.0, 1.0], len(y))
+        noise = rng.uniform(0.5, 1.5, len(y)) * rng.choice([-1.0, 1.0], len(y))
         self._free = _Free(system.space, sizes, noise)
-        tangent.columns.insert(0, self._free)
-        self._all.append(self._free)
-        point = tangent.restart(t, y, self._setup.singular)
-        if len(y) >= _SMOOTHED_FROM and self._first > t:
+        tangent.columns.append(self._free)
+        if len(p):
+            tangent.columns.append(_Forced(system.space, direction, (t, first)))
+        point = tangent.restart(t, y)
+        self._breaks: list[float] = []  # times that the first steps end on, the earliest last
+        if len(y) >= _SMOOTHED_FROM and first > t:
             steps = math.ceil(-math.log(system.space.least_rtol, _DAMPING))
-            gap = self._first - t
-            reached = self._smooth(point, min(step.t_end - t, gap / _GRADING ** (steps - 1)))
-            while 0 < reached < gap:
+            longest = min(step.t_end - t, (first - t) / _GRADING ** (steps - 1))
+            reached = self._smooth(tangent, point, longest)
+            while 0 < reached < first - t:
                 self._breaks.insert(0, t + reached)
                 reached *= _GRADING
 
-    def advance(self, step: Step) -> Iterator[Substep]:
+    def advance(self, tangent: Tangent, step: Step) -> Iterator[tuple[Step, Sequence[Point]]]:
         """The steps within the state's, up to the last output time."""
-        t, columns = step.t_start, self._tangent.columns
-        while t < min(step.t_end, self._last):
+        t, columns, last = step.t_start, tangent.columns, self._times[-1]
+        while t < min(step.t_end, last):
             end = step.t_end
             # One end of a step between each two breaks is enough.
             while self._breaks and t - self._start > (self._breaks[-1] - self._start) / _GRADING:
                 self._breaks.pop()
             if self._breaks and self._breaks[-1] < end:
                 end = min(self._breaks[-1], (t + end) / 2)
-            for substep in self._tangent.advance(step, t, end):
-                yield substep
-                if self._holds_output(substep.t_start, substep.t_end):
+            for own, points in tangent.advance(step, t, end):
+                yield own, points
+                if np.ptp(np.searchsorted(self._times, [own.t_start, own.t_end], "right")):
                     for column in columns:
                         column.note_output()
                 if self._free in columns and self._free.has_died_out:
                     columns.remove(self._free)
-                if substep.t_end >= self._last:
+                if own.t_end >= last:
                     return
             t = end
 
-    def _holds_output(self, t_start: float, t_end: float) -> bool:
-        return bool(np.ptp(np.searchsorted(self._times, [t_start, t_end], "right")))
-
-    def _smooth(self, point: Point, duration: float) -> float:
+    def _smooth(self, tangent: Tangent, point: Point, longest: float) -> float:
         """Let the perturbation decay under the first Jacobian, and return for how long it has.
 
         Noise on a fine mesh takes many short steps to decay, which the adjoint need not repeat. A
-        long step damps fast modes as they should be, but oscillations too. So these steps must
-        resolve the noise roughly, and they end as soon as something keeps them from growing.
+        long step damps fast modes as they should be, but oscillations too. So the decay lasts only
+        as long as nothing can oscillate or grow.
         """
-        stages, free = self._setup.stages, self._free
-        system, space = stages.system, stages.system.space
-        norm, scheme = error_norm(space, point.y), radau(7 if _has_lanes(self._setup) else 5)
-        fastest = fastest_rate(system, stages.matrix, norm)
-        if fastest * duration <= _GRADING:
+        stages, free = tangent.stages, self._free
+        system, matrix = stages.system, stages.matrix
+        norm = error_norm(system.space, point.y)
+        duration = 1 / max(_undamped_rate(point.jac, system.mass), 1 / longest)
+        if fastest_rate(system, matrix, norm) * duration <= _GRADING:
             return 0.0
-        self._tangent.renew(point, duration)
-        count, rejections = len(scheme.nodes), 0
-        elapsed = 1 / max(_undamped_rate(point.jac, system.mass), 1 / duration)
-        if fastest * elapsed > _GRADING:
-            self._decay(elapsed, norm)
-            h = elapsed
-        else:
-            elapsed, h = 0.0, _GRADING / fastest
-        free.allowance = max(_ALLOWANCE, _VISIBLE / math.sqrt(space.size) / space.least_rtol)
-        while elapsed < 0.99 * duration and h >= elapsed / 2 and rejections < 10:
-            try:
-                stages.set_shifts(scheme.coupling.over(h), norm)
-                free.solve(stages, (elapsed, elapsed + h), scheme, [point] * count, norm, 0)
-                error = free.error_from_defects(stages, point, point, 0)
-            except StepFailure:
-                break
-            rejections += not error <= 1
-            if error <= 1:
-                free.accept()
-                elapsed += h
-            h *= min(10.0, max(0.1, 0.9 * max(error, 1e-12) ** (-1 / (count + 1))))
-            h = min(h, max(duration - elapsed, elapsed))
-        free.begin()
-        return min(elapsed, duration)
-
-    def _decay(self, duration: float, norm: Norm) -> None:
-        """Rough implicit Euler steps, over a time in which nothing can oscillate or grow.
-
-        Each is solved for its change. An inexact solve for the value would leave new noise.
-        """
-        matrix, free = self._setup.stages.matrix, self._free
+        stages.renew(point, duration)
         matrix.set_shifts([_EULER_STEPS / duration], norm, 0)
         for _ in range(_EULER_STEPS):
+            # An inexact solve for the value, in place of its change, would leave new noise.
             free.value = free.value + matrix.solve(0, matrix.jac @ free.value, NEWTON_RTOL, norm)
+        free.begin()
+        return duration
 
 
 def _undamped_rate(jac: Matrix, mass: Mass) -> float:
@@ -175,17 +130,11 @@ def _undamped_rate(jac: Matrix, mass: Mass) -> float:
     return float(rates.max()) / (2 if mass.is_diagonal else 1)
 
 
-def _has_lanes(setup: Setup) -> bool:
-    return not setup.stages.matrix.solver.costs.extra_shift
-
-
 class _Probe(Column):
     """Only the estimate of its error is used, so what the iteration leaves does not add up."""
 
-    allowance = _ALLOWANCE
-
-    def _iteration_share(self, steps: int) -> float:
-        return _ITERATION_SHARE
+    allowance = GRADIENT_ALLOWANCE
+    adds_up = False
 
 
 class _Forced(_Probe):
@@ -211,7 +160,6 @@ class _Free(_Probe):
 
     def begin(self) -> None:
         """Take the present value as the initial one."""
-        self.allowance = _ALLOWANCE
         self._floor = _FLOOR * self._initial(self._space.rtol * self.value)
         self.forget()
 

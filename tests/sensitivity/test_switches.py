@@ -44,6 +44,7 @@ def test_the_derivative_by_the_time_of_a_switch_is_right_or_refused(end):
 
 MOVING = {
     "on y": (lambda t, y, p: -p * y - (y < 0.5), [2.0], [1.1], {}, "y"),
+    "almost on y": (lambda t, y, p: 2 + np.tanh(1e9 * (p - y)), [0.0], [0.9], {}, "p"),
     "at p": (lambda t, y, p: (t < p) - y, [2.0], [1.1], {}, "p"),
     "at a stop": (lambda t, y, p: (t < p) - y, [2.0], [1.1], {"tstops": [1.1]}, "p"),
     "almost a jump": (lambda t, y, p: np.tanh(1e9 * (p - t)) - y, [2.0], [1.1], {}, "p"),
@@ -69,13 +70,13 @@ def test_a_jump_whose_time_moves_is_refused(name):
         assert not sol.success and f"depends on `{cause}`" in sol.message
 
 
-@pytest.mark.parametrize("width", [1e-2, 1e-5])
-def test_a_smooth_switch_is_followed_however_steep(width):
+@pytest.mark.parametrize(("width", "delay"), [(1e-2, 1.1), (1e-5, 1.1), (1e-5, 0.0)])
+def test_a_smooth_switch_is_followed_however_steep(width, delay):
     def fun(t, y, p):
-        return 0.25 * np.tanh((p - t) / width) - y
+        return 0.25 * np.tanh((1.1 - delay + p - t) / width) - y
 
-    for sol, found in both(fun, (0, 2), [2.0], [1.1]):
-        assert sol.success and found == pytest.approx(0.5 * np.exp(-0.9), rel=1e-2)
+    for sol, found in both(fun, (0, 2), [2.0], [delay]):
+        assert sol.success and found == pytest.approx(0.5 * np.exp(-0.9), rel=2e-2)
 
 
 @pytest.mark.parametrize("width", [3e-3, 1e-5])

@@ -24,7 +24,7 @@ ROUNDINGS = 4.0
 KINK_SHARE = 0.75
 # The shortest step, as a share of the size that counts as zero. It is below `atol` for any `rtol`
 # above 1e-11.
-_LEAST_STEP = 2.0**-36
+LEAST_STEP = 2.0**-36
 # A curved entry is measured again with a step that is shorter by this factor. A smaller one
 # resolves sharper features, and rounds more.
 _SHRINK = 2.0**-10
@@ -219,7 +219,7 @@ class Slopes:
     ) -> None:
         self._measure, self._rows, self._columns, self._scales = measure, rows, columns, scales
         self._magnitude, self._terms = np.abs(x), terms
-        own = np.maximum(SECOND_ORDER_STEP * self._magnitude, _LEAST_STEP * scales.least)
+        own = np.maximum(SECOND_ORDER_STEP * self._magnitude, LEAST_STEP * scales.least)
         self.lengths = power_of_two(own)
         self._step = np.where(x < 0, -self.lengths, self.lengths)
         self._keeps_sign = 2 * self.lengths < self._magnitude
@@ -233,12 +233,15 @@ class Slopes:
         self._rounding = ROUNDINGS * EPS * (terms + self._row_sums(self._slope, self._magnitude))
         self._noise = self._rounding.take(rows) / self.lengths.take(columns)
 
-    def refined(self, curved: float = _CURVED) -> np.ndarray:
-        """The entries, after measuring again those that are noisy or bend by the share `curved`."""
+    def refined(self, curved: float = _CURVED, strict: bool = False) -> np.ndarray:
+        """The entries, after measuring again those that are noisy or bend by the share `curved`.
+
+        If `strict`, a longer step may not trade rounding for a larger error from curvature.
+        """
         bent = (self._bend > curved * np.abs(self._slope) + self._noise).nonzero()[0]
         if bent.size:
             self._shorten(bent, curved)
-        self._lengthen((self._noise >= _NOISY * np.abs(self._slope)).nonzero()[0])
+        self._lengthen((self._noise >= _NOISY * np.abs(self._slope)).nonzero()[0], strict)
         return self._slope
 
     def _quotient(
@@ -308,7 +311,7 @@ class Slopes:
         one, other = (change / step[columns] for change, step in zip(changes, steps, strict=True))
         return np.where(one * other > 0, np.where(np.abs(one) < np.abs(other), one, other), 0.0)
 
-    def _lengthen(self, noisy: np.ndarray) -> None:
+    def _lengthen(self, noisy: np.ndarray, strict: bool) -> None:
         """Measure the `noisy` entries with longer steps, for as long as those only add digits."""
         slope, bend, noise, lengths = self._slope, self._bend, self._noise, self.lengths.copy()
         least = self._scales.least
@@ -320,7 +323,10 @@ class Slopes:
                 break
             lengths, columns = np.maximum(lengths, longer), self._columns[noisy]
             coarse = self._quotient(np.copysign(lengths, self._step), 2.0, noisy)
-            better = refines(coarse.slope, slope[noisy], noise[noisy] + 2 * bend[noisy])
+            doubt = 2 * bend[noisy]
+            if strict:  # only a bend that falls as the step grows is rounding
+                doubt *= np.where(coarse.bend < bend[noisy], 2, 0)
+            better = refines(coarse.slope, slope[noisy], noise[noisy] + doubt)
             # A variable near zero may be lost in a constant, as in (300 + y)⁴, and show no change.
             # The bend tells at what distance the slope sets in, which must be within tolerance.
             onset = 2 * lengths[columns] * coarse.bend / np.abs(coarse.slope)

@@ -18,7 +18,7 @@ from mol_rk.problem.system import System
 
 # How far the shift lies above the fastest rate in sight. A weak constraint hides faster ones, but
 # in a mass that is not diagonal, a larger shift rounds more of J away.
-_SEPARATIONS = (1e4, 1e9, 1e14, 1e19)
+SEPARATIONS = (1e4, 1e9, 1e14, 1e19)
 # The same for a diagonal mass, which rounds nothing away. A higher one serves weaker constraints,
 # and takes multigrid nearer to the limits of single precision.
 _SEPARATION_IF_DIAGONAL = 1e14
@@ -36,7 +36,7 @@ _LEAST_SPACINGS = 16
 # The projections subtract nearly equal solutions, so these must be accurate.
 SOLVE_RTOL = 1e-10
 # Each projection costs a solve, and leaves about one over the separation of the differential part.
-_PROJECTIONS = 3
+PROJECTIONS = 3
 # The iteration ends once no component of a correction exceeds so many tolerances.
 _CONVERGED = 1e-3
 # More iterations reach a solution from further away, and delay the failure where there is none.
@@ -72,7 +72,7 @@ def make_consistent(
     norm = error_norm(system.space, guess)
     # Without the entries of J, an index of 2 may have gone unseen, which that shift would magnify.
     is_split = system.mass.is_diagonal and shows_index(system, matrix)
-    separation = _SEPARATION_IF_DIAGONAL if is_split else _SEPARATIONS[0]
+    separation = _SEPARATION_IF_DIAGONAL if is_split else SEPARATIONS[0]
     if index_two is not None:
         separation = _SEPARATION_FOR_INDEX_TWO
     require_no_free_constant(system, matrix, t, guess, norm, separation * start.rate(norm))
@@ -130,13 +130,13 @@ class _Start:
     def of_index_one(self, y: np.ndarray) -> np.ndarray:
         """Take the least shift with which ``M y`` stays in place."""
         best, least_drift = None, 1.0
-        for separation in _SEPARATIONS:
+        for separation in SEPARATIONS:
             try:
                 found = self._newton(y, partial(self._projected, separation))
             except StepFailure:
                 if best is not None:
                     break
-                if separation == _SEPARATIONS[-1]:
+                if separation == SEPARATIONS[-1]:
                     raise
                 continue
             if (drift := self._drift(y, found)) <= least_drift:
@@ -191,7 +191,7 @@ class _Start:
         """For a large σ, ``σ (σ M − J)⁻¹ M`` keeps the differential part of a vector alone."""
         shift, mass = self._set_shift(separation, norm), self._system.mass
         change = self._solve(self._f(y), norm)
-        for _ in range(_PROJECTIONS):
+        for _ in range(PROJECTIONS):
             change = change - self._solve(shift * mass.apply(change), norm)
         return change
 

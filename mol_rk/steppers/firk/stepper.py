@@ -31,7 +31,7 @@ from mol_rk.tableaux.tableau import Tableau
 # The weights of the defects inside the step and at its start, after no, one and more rejections.
 # The second is imaginary, so that the two add as squares and cannot cancel. A higher weight sees
 # jumps in `fun` more surely, and shortens the steps on smooth solutions.
-_DEFECT_WEIGHTS = [np.array([1, 1j * weight]) for weight in (0.2, 0.35, 1.0)]
+DEFECT_WEIGHTS = [np.array([1, 1j * weight]) for weight in (0.2, 0.35, 1.0)]
 _CLEAR_PASS = 0.9  # an extrapolated estimate above this is left to the defects, for a solve
 
 
@@ -199,7 +199,7 @@ class FirkStepper(ImplicitStepper):
         if self.index_two is not None:
             # At the start, these show the error that the last step left, which no later one feels.
             filtered[1, self.index_two.unknowns] = 0
-        estimate = _DEFECT_WEIGHTS[min(self._rejections, len(_DEFECT_WEIGHTS) - 1)].dot(filtered)
+        estimate = DEFECT_WEIGHTS[min(self._rejections, len(DEFECT_WEIGHTS) - 1)].dot(filtered)
         if self._filter_scale != 1:
             estimate *= self._filter_scale
         if self._sources is not None:

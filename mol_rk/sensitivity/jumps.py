@@ -20,7 +20,7 @@ from mol_rk.problem.failures import RunFailure
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.system import System
-from mol_rk.sensitivity.derivatives.by_state import row_terms, sizes_of
+from mol_rk.sensitivity.by_state import row_terms, sizes_of
 from mol_rk.steppers.interpolant import Step
 
 # `fun` at the solver's time, a state and parameters, or NaN outside its domain.
@@ -39,6 +39,8 @@ _ROUNDING = 2.0**-38
 # The share by which the state and the parameters are moved, to see whether a jump moves with them.
 # It must carry the jump across `_JUMP_WIDTH`.
 _NUDGE = 2.0**-20
+# The same for a parameter near zero, as a share of the span.
+_NUDGE_OF_DELAY = 16 * _JUMP_WIDTH
 
 
 class Switch(Enum):
@@ -126,12 +128,14 @@ class JumpSearch:
         if not (is_steep & ~jumped).any():
             return None
         start, width, rows, rise = narrowest
-        if is_accurate:  # a switch that is narrower than a nudge is a jump to the differences too
-            self._require_fixed(*point(start), rows, least)
         time = point(start + width / 2)[0]
         states = (point(start + k / 8 * width)[1] for k in range(9))
         frozen = np.array([self._evaluate(time, state, self._p)[rows] for state in states])
         return Switch.STATE if (_rise(frozen) > rise / 2).any() else Switch.TIME
+
+    def near_switch(self, t: float, y: np.ndarray, f: np.ndarray, jac: Matrix) -> None:
+        """A switch that is narrower than a nudge is a jump to the differences too."""
+        self._require_fixed(t, y, np.arange(len(y)), self._least_jump(y, f, jac))
 
     def _require_fixed(self, t: float, y: np.ndarray, rows: np.ndarray, least: np.ndarray) -> None:
         """Beside a jump in these `rows`, no nudge of `y` or `p` may bring its other side here."""
@@ -143,15 +147,20 @@ class JumpSearch:
             return np.abs(both - 2 * f)[rows]
 
         by_y = _NUDGE * sizes_of(self._system, y) * rng.uniform(0.5, 1, len(y))
-        by_p = _NUDGE * rng.uniform(0.5, 1, len(p))
-        # A delay near zero gives no hint of its scale, so the span's is tried too.
-        nudges = [("`p`", 0.0, by_p * np.abs(p)), ("`p`", 0.0, by_p * self._duration)]
-        for name, dy, dp in [*nudges, ("`y`", by_y, 0.0)]:
+        by_p = rng.uniform(0.5, 1, len(p))
+        nudges = [("`p`", 0.0, _NUDGE * by_p * np.abs(p)), ("`y`", by_y, 0.0)]
+        # A delay near zero gives no hint of its scale, so that of the search is tried too.
+        delay = _NUDGE_OF_DELAY * (self._duration + abs(t))
+        if (is_small := _NUDGE * np.abs(p) < delay).any():
+            nudges.append(("`p`", 0.0, delay * by_p * is_small))
+        for name, dy, dp in nudges:
             near = bend(dy, dp)
             if not (near > least[rows]).any():
                 continue
             # A kink or a curve bends in proportion to the nudge, or faster.
-            if (moves := (near > least[rows]) & (near > bend(4 * dy, 4 * dp) / 2)).any():
+            if (
+                moves := (near > least[rows]) & (abs(bend(4 * dy, 4 * dp) - near) < near / 4)
+            ).any():
                 transform = self._system.transform
                 raise RunFailure(
                     f"component {transform.component(int(rows[moves.argmax()]))} of `fun` jumps at "

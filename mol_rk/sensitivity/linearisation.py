@@ -7,13 +7,25 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.failures import NotFinite
 from mol_rk.problem.matrix.matrices import Matrix, equal_matrices, first_nonfinite
 from mol_rk.problem.system import System
-from mol_rk.sensitivity.derivatives.by_parameters import ParameterJacobian
-from mol_rk.sensitivity.derivatives.by_state import StateJacobian
+from mol_rk.sensitivity.by_parameters import ParameterJacobian
+from mol_rk.sensitivity.by_state import StateJacobian
 
-_OPERATOR_VECTORS = 4  # that an operator is taken to hold
+# A gradient takes a mean of the error that an estimate bounds in each component. So the steps of an
+# adjoint may have this many times the tolerance.
+GRADIENT_ALLOWANCE = 6.0
+# An error below this multiple of the measured rounding noise is taken for that noise. It is what
+# is left of terms that cancel, as at a steady state, and no step can resolve it.
+NOISE_MARGIN = 16.0
+# The size of a derivative that is still zero. Its square is still a number.
+NO_SIZE = 1e-150
+# The share by which the state is moved to show the rounding noise: a few units in the last place.
+_NUDGE = 16 * EPS
+# The vectors that a `LinearOperator` is taken to hold, for the adjoint's budget of memory.
+_OPERATOR_VECTORS = 4
 
 
 class Point(NamedTuple):
@@ -22,6 +34,8 @@ class Point(NamedTuple):
     jac: Matrix
     jac_p: Matrix
     resolution: np.ndarray  # of each column of `jac_p`, as a share of the terms of `fun`
+    is_own: bool  # `jac` is like the matrices that the run's linear solver gets
+    version: int  # how many Jacobians had been refuted when it was evaluated
 
     def bytes_beside(self, other: "Point | None") -> int:
         """Of the arrays that `other` does not share, as it mostly does the indices."""
@@ -39,13 +53,20 @@ class Point(NamedTuple):
 
 
 class Linearisation:
-    """Evaluates both Jacobians. `version` rises whenever a check has replaced one of them."""
+    """Evaluates both Jacobians, on a span of this `duration`."""
 
     def __init__(
-        self, system: System, by_state: StateJacobian, by_parameters: ParameterJacobian
+        self,
+        system: System,
+        by_state: StateJacobian,
+        by_parameters: ParameterJacobian,
+        duration: float,
+        is_singular: bool,
     ) -> None:
         self.system, self.by_state, self._by_parameters = system, by_state, by_parameters
+        self.duration, self.is_singular = duration, is_singular
         self.version = self._turn = 0
+        self._rng = np.random.default_rng(0)
         self._last: Matrix | None = None
 
     @property
@@ -59,16 +80,27 @@ class Linearisation:
         """
         seconds = self.system.stats.seconds
         begun, counted = perf_counter(), seconds["fun"] + seconds["jac"]
-        checks_jac = jac is None and (check or self.by_state.is_guessed)
-        f = self.system.function(t, y) if check or checks_jac else None
-        jac = first = self._finite(self.by_state(t, y), "jac", t) if jac is None else jac
-        if f is not None and checks_jac:
-            jac = self._finite(self.by_state.check(jac, t, y, f), "jac", t)
+        by_state, is_new = self.by_state, jac is None
+        needs_f = check or (is_new and not by_state.is_given)
+        f = self.system.function(t, y) if needs_f else None
+        jac = first = self._finite(by_state(t, y, f), "jac", t) if jac is None else jac
+        if f is not None and is_new and (check or by_state.is_guessed):
+            jac = self._finite(by_state.check(jac, t, y, f), "jac", t)
         notes = len(self._by_parameters.notes)
         jac_p = self._finite(self._by_parameters(t, y, f, jac, check), "jac_p", t)
         self.version += jac is not first or notes != len(self._by_parameters.notes)
         seconds["jac"] += perf_counter() - begun - (seconds["fun"] + seconds["jac"] - counted)
-        return Point(t, y, jac, jac_p, self._by_parameters.resolution)
+        return Point(
+            t, y, jac, jac_p, self._by_parameters.resolution, self.by_state.is_own, self.version
+        )
+
+    def renewed(self, point: Point) -> Point:
+        """`point`, or its Jacobians anew if a check has replaced one since."""
+        return point if point.version == self.version else self.at(point.t, point.y)
+
+    def beside(self, point: Point) -> Point:
+        """The same but for rounding."""
+        return self.at(point.t, point.y * (1 + _NUDGE * self._rng.uniform(-1, 1, len(point.y))))
 
     def at_stages(
         self, times: Sequence[float], states: Sequence[np.ndarray], thorough: bool = False

@@ -1,1 +1,0 @@
-"""The derivatives of ``fun`` by the state and by the parameters, checked against ``fun``."""
