@@ -207,7 +207,7 @@ class ParameterJacobian:
         for group in tiny[:, None] if self._pattern is None else [tiny]:
             # The short step of an offset would be lost in the sum that it enters.
             if group.size and self._are_offsets(indices[group], t, y, f, terms):
-                least[group], utmost[group] = SECOND_ORDER_STEP / LEAST_STEP, 0.0
+                least[group], utmost[group] = FIRST_ORDER_STEP / LEAST_STEP, SECOND_ORDER_STEP
         scales = Scales(least, 0.0, utmost)
         columns = accurate_differences(self._system, differences, "`p`", t, p, f, scales, terms)
         self._steps[indices] = differences.lengths
