@@ -36,8 +36,6 @@ _LONGEST_STEP = 2.0**-10
 # An entry counts as constant while it changes by less than this multiple of its rounding. A larger
 # one saves calls, and keeps terms in the matrix that have been switched off.
 _CONSTANT = 8.0
-# Only the varying entries are differenced if that takes less than this share of the calls for all.
-_WORTHWHILE = 0.7
 
 # From moves as rows to the changes of `fun`, as rows.
 Response = Callable[[np.ndarray], np.ndarray]
@@ -347,7 +345,7 @@ class _ForwardDifferences:
             return
         known[offsets[changed]] = known[0] = True
         places = np.flatnonzero(known[offsets])
-        lengths, most = np.bincount(rows[places], minlength=shape[0]), _WORTHWHILE * self._all.count
+        lengths, most = np.bincount(rows[places], minlength=shape[0]), self._all.count
         if lengths.max() < most:
             structure = columns[places], np.r_[0, np.cumsum(lengths)]
             pattern = sp.csr_array((np.ones(places.size, bool), *structure), shape)
