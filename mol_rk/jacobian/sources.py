@@ -49,6 +49,10 @@ class WithStencil(LinearOperator):
         super().__init__(float, whole.shape)
         self.whole, self.stencil, self.report_stall = whole, stencil, report_stall
 
+    def diagonal(self) -> np.ndarray:
+        """The stencil's, which is near that of the whole."""
+        return self.stencil.diagonal()
+
     def _matvec(self, v: np.ndarray) -> np.ndarray:
         return self.whole @ v
 

@@ -206,3 +206,24 @@ def test_a_dense_column_beside_a_dense_row_is_not_mirrored_into_it():
     sol = mol_rk.solve_ivp(fun, (0, 2000), 14.0 * (size == 1), "radau", atol=1e-10)
     assert sol.success and size @ sol.y_last == pytest.approx(14, rel=5e-3)
     assert sol.nfev < 3000  # a colour for each column takes 1,000 for each Jacobian
+
+
+@pytest.mark.parametrize("n", [60, 400])
+@pytest.mark.parametrize("partner", [np.mean, np.flip])
+def test_a_stiff_exchange_that_the_search_has_not_seen_freezes_nothing(partner, n):
+    def fun(t, y):
+        return 1e4 * (t > 4.2) * (partner(y) - y) + np.cos(t)
+
+    sol = mol_rk.solve_ivp(fun, (0, 5), np.linspace(1, 3, n), "radau", rtol=1e-5, atol=1e-5)
+    assert sol.success and sol.y_last == pytest.approx(2 + np.sin(5), abs=2e-5)
+
+
+@pytest.mark.parametrize("form", [None, "dense", "matrix-free"])
+@pytest.mark.parametrize("side", [1, -1], ids=["overflow", "floor"])
+def test_a_penalty_switches_off_in_each_form(side, form):
+    def fun(t, y):
+        return side * (np.cos(t) - 1e7 * np.maximum(side * (y - 5) - 1, 0))
+
+    sol = mol_rk.solve_ivp(fun, (0, 4.5), np.full(24, 5 + side / 2), jac_sparsity=form, rtol=1e-5)
+    assert sol.success and sol.nfev < 20_000
+    assert sol.y_last == pytest.approx(5 + side * np.sin(4.5), abs=5e-4)

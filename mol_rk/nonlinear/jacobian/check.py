@@ -111,7 +111,9 @@ class JacobianCheck:
         It is zero but in the rows in which a stiff term has switched on since. There, `jac`
         overstates the stiffness at the start of the step.
         """
-        if jac is self.accepted or not hasattr(self.accepted, "diagonal"):
+        if jac is self.accepted or not all(
+            hasattr(one, "diagonal") for one in (jac, self.accepted)
+        ):
             return None
         before = shift * np.abs(self._system.mass.diagonal) + np.abs(self.accepted.diagonal())
         rows = (np.abs(jac.diagonal()) > self._bounds.overstatement * before) & (before > 0)

@@ -18,14 +18,6 @@ from mol_rk.structure.sparsity.verification import TRIALS, check, gap_at_random
 
 # The calls that the check of a user's pattern may take.
 _CHECK_CALLS = 30
-# The share of rows that must gain and lose entries before other branches are sampled.
-_BRANCH_SHARE = 0.01
-# On an irregular mesh, other branches are sampled until this many states in a row show nothing
-# new. A branch may show at only one state of five.
-_FRUITLESS_STATES = 12
-_MOST_STATES = 80
-# The most candidates of a row, with repeats, for which that sampling is affordable.
-_MOST_NEIGHBOURS = 400
 
 
 class Sparsity(NamedTuple):
@@ -80,9 +72,8 @@ def detect_pattern(
         # At another time a lone entry may appear. At another state, branches show in many rows.
         unlike = [time for time in later if known and not first.responds_alike_at(time)]
         for time in unlike or [t]:
-            if known is not None:
-                known = _at_random_state(known, around, time, thorough=bool(unlike))
-        return None if known is None else _at_state(known, around, t)
+            known = known and _with_more(known, around.random(time), around, quickly=not unlike)
+        return known and _at_state(known, around, t)
 
 
 def extend_pattern(
@@ -139,83 +130,46 @@ def _first_pattern(
     return Sparsity(found.pattern.changed_to(filled), rows)
 
 
-def _at_random_state(
-    known: Sparsity, around: Neighbourhood, t: float, thorough: bool
+def _at_state(known: Sparsity, around: Neighbourhood, t: float) -> Sparsity | None:
+    """Add what shows at `y` itself. A remainder shows only where the moves have both signs."""
+    return _with_more(known, around.beside(t) if known.long_rows.size else around.at(t), around)
+
+
+def _with_more(
+    known: Sparsity, experiment: Experiment | None, around: Neighbourhood, quickly: bool = False
 ) -> Sparsity | None:
-    """Add what shows at another random state, and the other branches that this suggests."""
-    experiment, old, rng = around.random(t), known.pattern.matrix, around.rng
+    """Add what shows in `experiment`, and what is likely to follow as the solution moves on.
+
+    Returns `known` itself if nothing shows, and None if too much does. `quickly` looks only for
+    entries that are missing from many rows.
+    """
     if experiment is None:
         return known
+    rng, old, n = around.rng, known.pattern.matrix, experiment.size
     if known.long_rows.size:
         experiment = Remainder(experiment, rng).hidden()
-    if not thorough and not gap_at_random(experiment, old, TRIALS, rng):
+    if quickly and not gap_at_random(experiment, old, TRIALS, rng):
         return known
-    found = _extended(known, experiment, around)
-    if found is None or found is known:
-        return found
+    gap, prediction = check(experiment, known.pattern, rng)
+    if gap is None:
+        return known
+    if n > ONE_BY_ONE and not known.long_rows.size and has_dense_rows(experiment, rng):
+        beside = around.beside(experiment.t)  # a sum has been switched on
+        remainder = None if beside is None else Remainder(beside, rng)
+        if remainder is None or not remainder.has_low_rank:
+            return None
+        with_diagonal = known.pattern.changed_to(
+            old + pattern_of(n, remainder.rows, remainder.rows)
+        )
+        return _with_more(Sparsity(with_diagonal, remainder.rows), beside, around)
+    found = search(experiment, old, rng, (gap, prediction))
+    if found is None:
+        return None
     pattern = found.pattern.matrix
-    filled = completed(pattern, pattern > old)
-    if filled is None and not found.long_rows.size:
-        # A branch adds entries to many rows and takes others away. A new term takes none.
-        lost = old > experiment.confirmed(found.pattern)
-        if min(lost.nnz, pattern.nnz - old.nnz) > _BRANCH_SHARE * experiment.size:
-            filled = _with_other_branches(pattern, around, t)
-    return found._replace(pattern=found.pattern.changed_to(filled))
-
-
-def _at_state(known: Sparsity, around: Neighbourhood, t: float) -> Sparsity | None:
-    """Add what shows at `y` itself, and what is likely to follow as the solution moves on."""
-    experiment = around.beside(t) if known.long_rows.size else around.at(t)
-    if experiment is None:
+    if pattern.nnz <= old.nnz:
         return known
-    if known.long_rows.size:
-        experiment = Remainder(experiment, around.rng).hidden()
-    found = _extended(known, experiment, around)
-    if found is None or found is known:
-        return found
-    old, pattern = known.pattern.matrix, found.pattern.matrix
     new = pattern > old
     filled = completed(pattern, new)
     if filled is None and (mirrored := mirror_image(new, old)) is not None:
         filled = pattern + mirrored
-    return found._replace(pattern=found.pattern.changed_to(filled))
-
-
-def _extended(known: Sparsity, experiment: Experiment, around: Neighbourhood) -> Sparsity | None:
-    """Return `known` with what shows in `experiment`: itself if nothing does, None if too much."""
-    rng, old = around.rng, known.pattern.matrix
-    gap, prediction = check(experiment, known.pattern, rng)
-    if gap is None:
-        return known
-    is_large = experiment.size > ONE_BY_ONE
-    if is_large and not known.long_rows.size and has_dense_rows(experiment, rng):
-        # A sum has been switched on. Its remainder shows only where the moves have both signs.
-        beside = around.beside(experiment.t)
-        remainder = None if beside is None else Remainder(beside, rng)
-        if remainder is None or not remainder.has_low_rank:
-            return None
-        diagonal = pattern_of(experiment.size, remainder.rows, remainder.rows)
-        known = Sparsity(known.pattern.changed_to(old + diagonal), remainder.rows)
-        return _extended(known, remainder.hidden(), around)
-    found = search(experiment, old, rng, (gap, prediction))
-    if found is None:
-        return None
-    grown = found.pattern.matrix.nnz > old.nnz
-    return known._replace(pattern=found.pattern) if grown else known
-
-
-def _with_other_branches(pattern: sp.csr_array, around: Neighbourhood, t: float) -> sp.csr_array:
-    """Add what limiters and upwinding read only at some states: it lies among the neighbours."""
-    neighbours = sp.csr_array(pattern + pattern.T + sp.eye_array(pattern.shape[0], dtype=bool))
-    if (neighbours @ np.diff(neighbours.indptr).astype(float)).max() > _MOST_NEIGHBOURS:
-        return pattern
-    candidates = ColouredPattern(canonical_pattern(neighbours @ neighbours), quickly=True)
-    fruitless = 0
-    for _ in range(_MOST_STATES):
-        experiment = around.random(t)
-        if experiment is None or fruitless == _FRUITLESS_STATES:
-            break
-        before = pattern.nnz
-        pattern = pattern + experiment.confirmed(candidates)
-        fruitless = fruitless + 1 if pattern.nnz == before else 0
-    return pattern
+    return known._replace(pattern=found.pattern.changed_to(filled))
