@@ -22,8 +22,8 @@ _MOST_SPECIES = 8
 # The share of a product that may differ from a shifted one, or from a convolution. A larger one
 # admits coefficients that vary more, and leaves more iterations to GMRES.
 _MOST_MISFIT = 0.3
-# Of each component. The symbol of a long wave is a sum of large entries that cancel, so rounding
-# matters more than curvature does, and the step is much longer than is usual for a difference.
+# The step, as a share of each component. The symbol of a long wave is a sum of large entries that
+# cancel, so rounding matters more than curvature does, and the step is much longer than usual.
 _STEP = 2.0**-10
 # The share of each axis at which the stencil is read, away from any boundary and its middle.
 _INSIDE = 0.382

@@ -7,12 +7,17 @@ more axis. The grid is read from the pattern, and the result is valid whether or
 import numpy as np
 import scipy.sparse as sp
 
-# Rows from which the axes are read, and the share of them in which an offset must occur.
-_SAMPLED_ROWS, _COMMON_SHARE = 256, 0.05
-# Beyond these sizes the search takes longer than the greedy colouring.
+# The axes are read from this many rows. More show rarer offsets, and take time.
+_SAMPLED_ROWS = 256
+# An offset belongs to the stencil if it occurs in this share of those rows.
+_COMMON_SHARE = 0.05
+# With more axes than this, the search takes longer than the greedy colouring.
 _MOST_AXES = 4
+# So it does with more pairs of entries than this in the distinct kinds of rows.
 _MOST_PAIRS = 200_000
+# The coefficients that are tried for each modulus. More find a colouring more often, and take time.
 _MOST_COEFFICIENTS = 1024
+# With more diagonals than this, no modulus is sought that tells them apart.
 _MOST_DIAGONALS = 200
 # An odd number with mixed bits, for hashing.
 _MIX = np.uint64(0x9E3779B97F4A7C15)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
-from mol_rk.jacobian.differences.quotient import directional_derivative
+from mol_rk.jacobian.differences.quotient import Scales, directional_derivative
 from mol_rk.structure.colouring import band_pattern
 
 UNITS = [1.0, 1e-40, 1e40]
@@ -231,3 +231,22 @@ def test_directional_derivative_of_a_trace_species():
     y, v = np.array([2.08e-8, 8.33e-14, 1.0]), np.array([0.0, 1.0, 0.0])
     product = directional_derivative(rober, 0.0, y, rober(0, y), v, np.full(3, 1e-16))
     np.testing.assert_allclose(product, complex_step(rober, y) @ v, rtol=1e-6)
+
+
+def test_a_row_in_large_units_does_not_hide_the_rounding_of_a_weak_entry():
+    matrix = np.array([[-1e8, 0, 0], [0.0138, -1e8, 0], [3e16, 0, -1]])
+    y = np.array([7e-7, 2.6e-6, 2e4])
+    scales = Scales(np.full(3, 1e-7), 0.0, 1.0)
+    differences = DifferenceJacobian(lambda t, y: matrix @ y, None)
+    found = differences.accurate(0.0, y, matrix @ y, scales, np.abs(matrix @ y))
+    np.testing.assert_allclose(found, matrix, rtol=1e-6)
+
+
+def test_a_jacobian_by_fewer_variables_of_unknown_size():
+    def fun(t, p):
+        return np.array([1 + 1e-12 * p[0], 2 + np.sin(1e9 * p[1]), 3 + p[1] * 1e9])
+
+    scales = Scales(np.full(2, 1e-20), 0.0, np.full(2, 1e9))
+    p = np.zeros(2)
+    found = DifferenceJacobian(fun, None).accurate(0.0, p, fun(0, p), scales, fun(0, p))
+    np.testing.assert_allclose(found, [[1e-12, 0], [0, 1e9], [0, 1e9]], rtol=1e-6)

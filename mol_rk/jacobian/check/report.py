@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-_CLOSE = 1e-3  # values that differ by less are printed with more digits, to show the difference
+# Values that differ by less than this share are printed with more digits, to show the difference.
+_CLOSE = 1e-3
 
 
 class WrongEntry(NamedTuple):

@@ -349,4 +349,9 @@ class Slopes:
         wanted = rounding / (_NOISY * signal)
         if np.ndim(utmost) == 0 and signal.any():
             wanted[signal == 0] = rounding.max() / (_NOISY * signal.max())
+        # A row in large units must not speak for an entry that is as poor as a curved one.
+        poor = noisy[(size[noisy] > 0) & (self._noise[noisy] > _CURVED**2 * size[noisy])]
+        own = self._rounding[self._rows[poor]] / (_NOISY * size[poor])
+        own = np.minimum(own, SECOND_ORDER_STEP * self._magnitude.max())
+        np.fmax.at(wanted, self._columns[poor], own)
         return np.fmax(wide, np.minimum(wanted, utmost))

@@ -23,8 +23,9 @@ _FIRST_COLUMNS = 12
 _FIRST_BLOCKS = 32
 # Each level cuts a block into at most this many. More saves calls, and takes time and memory.
 _BRANCHING = 16
-# Beyond these entries in a row, or these calls, the Jacobian counts as dense.
+# Beyond this many entries in a row, the Jacobian counts as dense.
 _LONGEST_ROW = 200
+# So it does once the search has taken this many calls.
 _MOST_CALLS = 6000
 # Candidates that are tested at once. They should stay in the cache.
 _CHUNK = 2**17

@@ -30,9 +30,7 @@ class Prediction(NamedTuple):
     """How well differences on a pattern predict the change of each row in a random direction."""
 
     errors: np.ndarray  # relative to the row's response
-    weak: (
-        np.ndarray
-    )  # for each entry, whether so short a step is lost in rounding or the background
+    weak: np.ndarray  # for each entry, whether the step is lost in rounding or the background
 
     @property
     def suspects(self) -> np.ndarray:
