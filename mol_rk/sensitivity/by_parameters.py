@@ -230,6 +230,7 @@ class ParameterJacobian:
         self, jac_p: Matrix, jac: Matrix, t: float, y: np.ndarray, f: np.ndarray
     ) -> str | None:
         system, p, terms = self._system, self._p, np.abs(f) + row_terms(jac, np.abs(y))
+        terms += row_terms(jac_p, np.abs(p))
         if self._given is None:
             directions = [np.minimum(self._steps / SECOND_ORDER_STEP, np.abs(p) + 1)]
         else:
@@ -240,9 +241,8 @@ class ParameterJacobian:
             harmless = harmless_rates(system, sizes_of(system, y), own, self._duration)
             # The scale of a parameter is not known, so a weak one is held to its own terms.
             harmless = np.minimum(harmless, HARMLESS * system.space.least_rtol * own)
-            if self._given is None:
-                harmless += DIFFERENCED * own
-            claim = Claim(jac_p @ v, terms + own, harmless)
+            harmless += (DIFFERENCED if self._given is None else 4 * ROUNDINGS * EPS) * own
+            claim = Claim(jac_p @ v, terms, harmless)
             if fault := disagreement(
                 system, t, lambda move: self._fun(t, y, p + move) - f, v, claim
             ):

@@ -66,7 +66,8 @@ class StateJacobian:
     @property
     def is_own(self) -> bool:
         """Whether the matrices are like those that the run's linear solver gets."""
-        return self._source is self._own or self._pattern_source is self._own
+        source = self._source
+        return (source.rough if isinstance(source, _Differenced) else source) is self._own
 
     @property
     def is_given(self) -> bool:
@@ -75,11 +76,8 @@ class StateJacobian:
     @property
     def is_guessed(self) -> bool:
         """Whether the matrices may rest on a pattern, which can change with time and state."""
-        return self._source is None or self._pattern_source is not None
-
-    @property
-    def _pattern_source(self) -> JacobianSource | None:
-        return self._source.rough if isinstance(self._source, _Differenced) else None
+        source = self._source
+        return source is None or (isinstance(source, _Differenced) and source.pattern is not None)
 
     def __call__(self, t: float, y: np.ndarray, f: np.ndarray | None) -> Matrix:
         """`f` is the value of `fun`, which is needed unless the Jacobian `is_given`."""
@@ -171,9 +169,14 @@ class StateJacobian:
             if needs_transpose and not _has_transpose(jac, v, slope, self._rng):
                 return "has no `rmatvec` that is its transpose"
             harmless = harmless_rates(system, sizes, own, self._duration)
-            if not self.is_given:
+            if lengths is not sizes:
+                # A known term may look different from so far away, so only missing ones count.
+                if own.all():
+                    break
+                harmless[own > 0] = np.inf
+            elif not self.is_given:
                 harmless += DIFFERENCED * own
-            claim = Claim(slope, np.maximum(terms, own) + np.abs(f), harmless)
+            claim = Claim(slope, terms + np.abs(f), harmless)
             if fault := disagreement(system, t, change, v, claim):
                 return fault
         return None
@@ -274,7 +277,7 @@ class _Differenced:
 
     def __init__(self, system: System, rough: JacobianSource | None) -> None:
         self._system, self.rough = system, rough
-        self._pattern: sp.csr_array | None = None
+        self.pattern: sp.csr_array | None = None
 
     def finds_pattern(self, t: float, y: np.ndarray) -> bool:
         """Whether the rough source has a pattern that it takes to be complete."""
@@ -284,16 +287,16 @@ class _Differenced:
             matrix = rough(t, y)
             if isinstance(matrix, LinearOperator):
                 return False
-            self._pattern = canonical_pattern(matrix) if sp.issparse(matrix) else None
-        self._differences = differences_of(self._system.function, self._pattern)
+            self.pattern = canonical_pattern(matrix) if sp.issparse(matrix) else None
+        self._differences = differences_of(self._system.function, self.pattern)
         return True
 
     def mend(self, t: float, y: np.ndarray) -> bool:
         """Take the entries that the rough source finds here, or has found for the state's run."""
-        if self.rough is None or (known := self._pattern) is None:
+        if self.rough is None or (known := self.pattern) is None:
             return False
         self.rough.mend(t, y)
-        return self.finds_pattern(t, y) and (self._pattern is None or self._pattern.nnz > known.nnz)
+        return self.finds_pattern(t, y) and (self.pattern is None or self.pattern.nnz > known.nnz)
 
     def __call__(self, t: float, y: np.ndarray, f: np.ndarray) -> Matrix:
         system = self._system

@@ -138,7 +138,10 @@ class _SearchingRadau(FirkStepper):
         attempt = super().attempt(state, request)
         if isinstance(attempt, Failure):
             return attempt
-        step, error = attempt.step, attempt.error / share
+        step, error = attempt.step, attempt.error
+        if share < 1:  # what the last step has left in a constraint does not fall with this one
+            differential = self.system.mass.diagonal != 0
+            error = max(error, attempt.norm(attempt.estimate * differential) / share)
         # The first step to meet a switch is mostly rejected, and the later ones are too short to
         # show that it is one.
         if error <= 1 or state.t >= self._searched_until:

@@ -299,3 +299,43 @@ def test_a_front_that_amplifies_the_error_on_the_way():
     exact = 0.3 * forward.y[1, 0]
     assert [forward.dy_dp[0, 0, 0], *adjoint.grad_p] == pytest.approx([exact] * 2, rel=20e-3)
     assert "repeated" in forward.message
+
+
+@pytest.mark.filterwarnings("ignore:`y0` is inconsistent")
+def test_what_an_iteration_leaves_in_a_constraint_does_not_end_the_run():
+    """Two electrodes in parallel share a current, and their voltage has a step, as graphite's has.
+
+    The derivative of the currents is large on that step, and so is what its iteration leaves.
+    """
+
+    def fun(t, y, p):
+        charges, currents, voltage = y[:2], y[2:4], y[4]
+        drive = np.sinh(charges + np.tanh((charges - 0.5) / 0.01) - voltage)
+        return np.r_[-p[0] * currents, [0.3, 0.6] * drive - currents, 1 - currents.sum()]
+
+    last = np.eye(5)[4]
+    sol = mol_rk.adjoint_gradient(
+        fun, (0, 1.6), [1, 0.9, 0.5, 0.5, 0.5], [1.0], [1.6], lambda t, y: (y[4], last),
+        mass=[1, 1, 0, 0, 0], rtol=1e-3, linear_solver="krylov",
+    )  # fmt: skip
+    assert sol.success
+    # p only scales the time, so the derivative is t times the rate of the voltage.
+    charges, currents, voltage = np.split(sol.y[:, 0], [2, 4])
+    slopes = [0.3, 0.6] * np.cosh(charges + np.tanh((charges - 0.5) / 0.01) - voltage)
+    rates = -currents * (1 + 100 / np.cosh((charges - 0.5) / 0.01) ** 2)
+    assert sol.grad_p == pytest.approx(1.6 * slopes @ rates / slopes.sum(), rel=1e-2)
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_a_trace_species_that_saturates_is_no_reason_to_distrust_the_jacobian(given):
+    def fun(t, y, p):
+        return np.array([-p[0] * y[0] / (1 + 1e8 * y[0]), -y[1]])
+
+    def jac(t, y, p):
+        return np.diag([-p[0] / (1 + 1e8 * y[0]) ** 2, -1])
+
+    options = {"atol": [1e-14, 1e-2], "jac": jac if given else None}
+    forward, adjoint = both(fun, (0, 1), [1e-9, 1e4], [1.0], [1], np.array([1.0, 0]), **options)
+    exact = fun(1, forward.y[:, 0], [1.0])[0]
+    assert [forward.dy_dp[0, 0, 0], *adjoint.grad_p] == pytest.approx([exact] * 2, rel=1e-4, abs=0)
+    assert "differences" not in forward.message + adjoint.message
