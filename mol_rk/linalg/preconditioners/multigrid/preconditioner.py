@@ -38,8 +38,6 @@ _VISIBLE_IF_DIVERGING = 0.2
 _RANGE = 1e10
 # A rate of Newton's iteration that a good V-cycle cannot explain.
 _SLOW_NEWTON = 1.5 * _GOOD
-# At most so many steps at such a rate pass between two measurements, which cost V-cycles.
-_LONGEST_GAP = 10
 # What new coarse matrices cost, in V-cycles.
 _NEW_MATRICES = 8.0
 # What new coarse points cost, with their matrices.
@@ -63,7 +61,7 @@ class Multigrid(LanePreconditioner):
         self._measured: dict[float, float] = {}  # the contraction, by the size of the shift
         self._product: Product | None = None  # it is large, and so made on demand
         self._coarsening_requests = 0
-        self._slow_steps, self._next_trial = 0, 1
+        self._is_doubted = False  # Newton's iteration has been slow, so nothing is assumed
 
     def analyse(self, jac: Matrix, mass: Mass) -> None:
         self._pencil.update(jac, mass)
@@ -96,10 +94,7 @@ class Multigrid(LanePreconditioner):
         """Measure the contraction again if Newton is slower than a good V-cycle would allow."""
         if rate < _SLOW_NEWTON or not self._shifts:
             return False
-        self._slow_steps += 1
-        if self._slow_steps < self._next_trial:
-            return False
-        self._next_trial = self._slow_steps + min(self._slow_steps + 1, _LONGEST_GAP)
+        self._is_doubted = True
         before, self._measured = self._contraction, {}
         self._prepare(norm)
         return before <= _GOOD < self._contraction
@@ -176,7 +171,7 @@ class Multigrid(LanePreconditioner):
 
     def _contraction_at(self, shift: complex, depth: int, norm: Norm) -> float:
         """Reuse a good measurement at a smaller shift or a poor one nearby, or else measure."""
-        if self._hierarchy.is_dominant(shift) and not self._slow_steps:
+        if not self._is_doubted and self._hierarchy.is_dominant(shift):
             return 0.0
         size = abs(shift)
         below = [tried for tried in self._measured if size / _WIDE < tried <= size * _NEAR]
