@@ -1,6 +1,5 @@
 """Builds the linear solver that the policy chooses, and records each choice."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -87,11 +86,10 @@ class _Choice(SolverChoice):
     def after_breakdown(
         self, jac: Matrix, breakdown: Exception, step: int | None, t: float
     ) -> ShiftedSolver | None:
-        failures = math.inf
         if step is not None:
             self._failed_steps.append(step)
-            failures = self._failed_steps.count(step)
-        if not policy.gives_way(self._solver, self._wanted, breakdown, failures):
+        failed = None if step is None else self._failed_steps
+        if not policy.gives_way(self._solver, self._wanted, breakdown, failed):
             return None
         self._excluded.add(self._solver)
         self._failed_steps = []

@@ -5,7 +5,7 @@ problem never loads the compiler and a mesh with plain diffusion is never even o
 """
 
 import math
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 from mol_rk.linalg.base import SolverBreakdown, SolverTooSlow, Work
@@ -92,8 +92,10 @@ _SOLVES_AHEAD = 100
 _LEAST_EFFORT = 2.5
 # Multigrid must cost this multiple of the other solver, since a change is final and needs a set-up.
 _MARGIN = 1.5
-# An iteration may fail so often in one step. Each failure shortens the step, which helps it.
-_FAILURES_IN_A_STEP = 4
+# An iteration is given up at so many recent failures. Each shortens the step, which may help it.
+_MOST_FAILURES = 4
+# A failure is recent for so many steps.
+_RECENT_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -153,17 +155,19 @@ def outgrown(solver: str, profile: Profile) -> bool:
     return family == "band" or (family == "lu" and _is_full(profile))
 
 
-def gives_way(solver: str, wanted: str, breakdown: Exception, failures: float) -> bool:
+def gives_way(solver: str, wanted: str, breakdown: Exception, failed: Sequence[int] | None) -> bool:
     """Whether to change the solver after a breakdown, or else to leave it to a shorter step.
 
-    It is the last of so many `failures` in this step: infinitely many if none can be shortened.
+    `failed` numbers the step of each breakdown so far. It is None if no step can be shortened.
     """
     if wanted == solver != "amg":
         return False
     if not isinstance(breakdown, SolverBreakdown):  # singular, or for Cholesky indefinite
         return solver == "cholmod"
     if solver in ("amg", "multifrontal"):
-        return isinstance(breakdown, SolverTooSlow) or failures >= _FAILURES_IN_A_STEP
+        if failed is None or isinstance(breakdown, SolverTooSlow):
+            return True
+        return sum(step > failed[-1] - _RECENT_STEPS for step in failed) >= _MOST_FAILURES
     return solver not in ("krylov", "petsc")
 
 

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import spsolve
 import mol_rk
 from mol_rk.linalg.base import NEWTON_RTOL, SolverBreakdown
 from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
+from mol_rk.linalg.preconditioners.multigrid.preconditioner import Multigrid
 from mol_rk.problem.matrix.matrices import as_csr
 from pde_examples.gallery.grid import faces, grid
 from tests.driver.setups import first_mode, laplacian
@@ -35,7 +36,7 @@ def test_dominant_transport_proves_nothing_where_reactions_undo_the_shift():
 def test_a_contraction_is_not_trusted_after_the_transport_has_changed():
     (plain, (x, y)), gradient = grid(30, 2, "neumann"), faces(30)[0]
     solver, mass = ready("amg", as_csr(plain), None, [10.0])
-    rough = 10 ** np.random.default_rng(0).uniform(0, 4, gradient.shape[0])
+    rough = 10 ** np.random.default_rng(0).uniform(0, 3, gradient.shape[0])
     jac = as_csr(-gradient.T @ sp.diags_array(rough) @ gradient)
     solver.set_jacobian(jac, mass)
     solver.set_shifts([10.0], unit_norm(900))
@@ -75,3 +76,16 @@ def test_a_v_cycle_that_turns_poor_after_its_measurement(monkeypatch, steps):
     sol = mol_rk.solve_ivp(fun, (0, 0.4), mode, "radau9", linear_solver="amg", **options)
     assert sol.success
     np.testing.assert_allclose(sol.y, np.outer(mode, np.cos(9 * sol.t)), atol=5e-6)
+
+
+def test_a_v_cycle_that_stalls_on_some_modes_does_not_pass_them_over(monkeypatch):
+    monkeypatch.setattr(Multigrid, "_can_coarsen_better", lambda *arguments: False)
+    (plain, (x, y)), gradient = grid(24, 2, "neumann"), faces(24)[0]
+    solver, mass = ready("amg", as_csr(plain), None, [10.0])
+    clusters = 1e6 * (np.random.default_rng(0).random(gradient.shape[0]) < 0.35)
+    jac = as_csr(plain - gradient.T @ sp.diags_array(clusters) @ gradient)
+    solver.set_jacobian(jac, mass)
+    solver.set_shifts([10.0], unit_norm(576))
+    exact = spsolve(sp.csc_array(10 * sp.eye_array(576) - jac), np.cos(3 * x) * y)
+    with pytest.raises(SolverBreakdown, match="does not"):
+        error_of_a_rough_solve(solver, jac, 10.0, exact)

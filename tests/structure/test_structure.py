@@ -165,3 +165,23 @@ def test_fields_broadcast_and_are_recorded():
 def test_bad_fields_are_refused_by_name(fields):
     with pytest.raises((ValueError, TypeError), match="`fields`"):
         mol_rk.solve_ivp(lambda t, y: -y, (0, 1), np.ones(3), fields=fields)
+
+
+def test_other_fields_do_not_take_over_a_shared_set_up():
+    shared = mol_rk.Radau.shared()
+
+    def found(fields):
+        solver = shared(lambda t, y: -y, 0, np.ones(3), 1, fields=fields)
+        solver.step()
+        return records(solver.stats)
+
+    assert found([0, 1, 1]) == ["2 fields of 1 to 2 unknowns"]
+    assert found([0, 1, 2]) == ["3 fields of 1 unknowns each"]
+
+
+def test_gradients_take_fields():
+    given = lambda t, y, p: -p[0] * y, (0, 1), np.ones(4), [1.0]
+    options = {"t_eval": [1.0], "fields": [0, 0, 1, 1], "rtol": 1e-6, "linear_solver": "amg"}
+    sol = mol_rk.forward_sensitivity(*given, **options)
+    np.testing.assert_allclose(sol.dy_dp, -np.exp(-1), rtol=1e-5)
+    assert records(sol.stats) == ["2 fields of 2 unknowns each"]

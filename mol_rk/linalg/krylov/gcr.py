@@ -4,8 +4,9 @@ It is the generalised conjugate residual method of Eisenstat, Elman and Schultz,
 preconditioned from the left. Each slot of the lanes has its own coefficients.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -46,6 +47,9 @@ _FINEST_RTOL = {"f4": NEWTON_RTOL, "f8": 1e-14}
 _MOST_RESTARTS = 50
 # Restarts that gain nothing are put down to rounding below this share of the solution.
 _NEAR_ROUNDING = 1e-8
+# What a trial solve shows is relied on for the same Jacobian, and for shifts within this ratio.
+_SIMILAR_SHIFT = 2.0
+_ONES = np.ones(SLOTS)
 
 
 class GcrSolver(LaneSolver):
@@ -71,6 +75,7 @@ class GcrSolver(LaneSolver):
 
     def set_jacobian(self, jac: Matrix, mass: Mass) -> None:
         self._jac, self._mass = jac, mass
+        self._tried: dict[int, tuple[float, float]] = {}  # a group's shift, and its visibility
         self._preconditioner.analyse(jac, mass)
 
     def set_shifts(self, shifts: Sequence[complex], norm: Norm) -> None:
@@ -116,19 +121,90 @@ class GcrSolver(LaneSolver):
         if contraction == 0:
             self.stats.linear_iterations += not self.costs.exact
             return first
+        if contraction is None and visibility is None:
+            first = first.copy()
+            visibility = self._visibility(group, norm)
         self._applications.append(0)
         self._count()
         if contraction is not None:
             return first
         assert visibility is not None
         rtol = _RESIDUAL_PER_ERROR * self._rtol * visibility
-        x = self._iterate(first, group, rtol, norm)
-        if preconditioner.learn(self._applications[-1], x is not None):
+        iterates = self._iterates(first, group, norm)
+        for x, residual, left, whole in itertools.islice(iterates, _limit(rtol)):
+            if left <= rtol**2 * whole:
+                preconditioner.learn(self._applications[-1], True)
+                multiples = preconditioner.last_step(group)
+                self._algebra_for(norm).add(_ONES if multiples is None else multiples, residual, x)
+                return x
+            if math.isnan(left):
+                break
+        count = self._applications.pop()  # a failure is reported as such, and not as work
+        if preconditioner.learn(count, False):
             return self.solve_lanes(group, rhs, norm)
-        if x is None:
-            count = self._applications[-1]
-            raise SolverBreakdown(f"the preconditioned GCR does not converge in {count} iterations")
-        return x
+        raise SolverBreakdown(f"the preconditioned GCR does not converge in {count} iterations")
+
+    def _visibility(self, group: int, norm: Norm) -> float:
+        """The least share of the error that the residual shows, in a solve with a known answer."""
+        size = abs(self.shifts[SLOTS * group])
+        known_size, visibility = self._tried.get(group, (math.inf, 0.0))
+        if 1 / _SIMILAR_SHIFT < size / known_size < _SIMILAR_SHIFT:
+            return visibility
+        preconditioner, algebra = self._preconditioner, self._algebra_for(norm)
+        answer, visibility = random_block(preconditioner), 1.0
+        goal = NEWTON_RTOL**2 * algebra.dots(answer, answer)[1].sum()
+        self._applications.append(0)
+        self._count()
+        iterates = self._iterates(preconditioner.apply_to_product(answer, group), group, norm)
+        for x, _, left, _ in itertools.islice(iterates, _limit(NEWTON_RTOL)):
+            error = x - answer
+            if (squares := algebra.dots(error, error)[1].sum()) <= goal:
+                self._tried[group] = size, visibility
+                return visibility
+            visibility = min(visibility, math.sqrt(left / squares))
+        self._applications.pop()
+        raise SolverBreakdown("the preconditioned GCR does not converge in a trial")
+
+    def _iterates(
+        self, first: np.ndarray, group: int, norm: Norm
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, float, float]]:
+        """From the `first` application: each solution and its residual, in work space.
+
+        They come with the squared norms of the residual and of the solution.
+        """
+        preconditioner, algebra = self._preconditioner, self._algebra_for(norm)
+        if self._work_space.shape[1] != len(first):  # pages that stay untouched cost nothing
+            shape = len(self._work_space), *first.shape
+            self._work_space = lane_array(shape[0] * len(first), first.dtype).reshape(shape)
+        x, residual = self._work_space[:2]
+        directions, images = self._work_space[2::2], self._work_space[3::2]
+        inverse_squares = np.zeros((_DIRECTIONS, SLOTS))
+
+        def operator(v: np.ndarray) -> np.ndarray:
+            self._count()
+            return preconditioner.apply_to_product(v, group)
+
+        x[:], residual[:] = first if preconditioner.solves_constraints else 0, first
+        if preconditioner.solves_constraints:
+            yield x, residual, *algebra.advance(0 * _ONES, x, _ONES, operator(x), x, residual)
+        for step in itertools.count():
+            new = step % _DIRECTIONS
+            direction, image = directions[new], images[new]
+            direction[:], image[:] = residual, operator(residual)
+            for old in range(min(step + 1, _DIRECTIONS)):
+                if old != new:
+                    overlap = -inverse_squares[old] * algebra.dots(images[old], image)[0]
+                    algebra.add(overlap, images[old], image)
+                    algebra.add(overlap, directions[old], direction)
+            overlap, square = algebra.dots(image, residual)
+            inverse_squares[new] = np.divide(1, square, out=np.zeros(SLOTS), where=square > 0)
+            length = inverse_squares[new] * overlap
+            yield x, residual, *algebra.advance(length, direction, length, image, x, residual)
+
+    def _algebra_for(self, norm: Norm) -> "LaneAlgebra":
+        if self._algebra is None:
+            self._algebra = LaneAlgebra(self._preconditioner, norm)
+        return self._algebra
 
     def _count(self) -> None:
         self.stats.linear_iterations += 1
@@ -137,46 +213,15 @@ class GcrSolver(LaneSolver):
         if self._review is not None and (reason := self._review(work)):
             raise SolverTooSlow(reason)
 
-    def _iterate(self, first: np.ndarray, group: int, rtol: float, norm: Norm) -> np.ndarray | None:
-        """Solve from the `first` application, or return None. The result is work space."""
-        preconditioner = self._preconditioner
-        if self._algebra is None:
-            self._algebra = LaneAlgebra(preconditioner, norm)
-        if self._work_space.shape[1] != len(first):  # pages that stay untouched cost nothing
-            shape = len(self._work_space), *first.shape
-            self._work_space = lane_array(shape[0] * len(first), first.dtype).reshape(shape)
-        algebra, (x, residual) = self._algebra, self._work_space[:2]
-        directions, images = self._work_space[2::2], self._work_space[3::2]
-        inverse_squares = np.zeros((_DIRECTIONS, SLOTS))
 
-        def operator(v: np.ndarray) -> np.ndarray:
-            self._count()
-            return preconditioner.apply_to_product(v, group)
+def _limit(rtol: float) -> int:
+    return round(-_MOST_APPLICATIONS * math.log10(max(rtol, _FINEST_RTOL["f8"])))
 
-        x[:], residual[:], left, whole = 0, first, math.inf, 0.0
-        if preconditioner.solves_constraints:
-            x[:], ones = first, np.ones(SLOTS)
-            left, whole = algebra.advance(0 * ones, x, ones, operator(x), x, residual)
-        for step in range(round(-_MOST_APPLICATIONS * math.log10(rtol))):
-            if not left > rtol**2 * whole:
-                break
-            new, count = step % _DIRECTIONS, min(step + 1, _DIRECTIONS)
-            direction, image = directions[new], images[new]
-            direction[:], image[:] = residual, operator(residual)
-            for old in range(count):
-                if old != new:
-                    overlap = -inverse_squares[old] * algebra.dots(images[old], image)[0]
-                    algebra.add(overlap, images[old], image)
-                    algebra.add(overlap, directions[old], direction)
-            overlap, square = algebra.dots(image, residual)
-            inverse_squares[new] = np.divide(1, square, out=np.zeros(SLOTS), where=square > 0)
-            length = inverse_squares[new] * overlap
-            left, whole = algebra.advance(length, direction, length, image, x, residual)
-        if not left <= rtol**2 * whole:
-            return None
-        multiples = preconditioner.last_step(group)
-        algebra.add(np.ones(SLOTS) if multiples is None else multiples, residual, x)
-        return x
+
+def random_block(preconditioner: LanePreconditioner) -> np.ndarray:
+    """The same values in each lane. They are positive, so that smooth modes have a large share."""
+    values = np.random.default_rng(0).random((len(preconditioner.block), 1), np.float32)
+    return np.repeat(values, LANES, axis=1).astype(preconditioner.precision, copy=False)
 
 
 class LaneAlgebra:
@@ -215,10 +260,11 @@ class LaneAlgebra:
         image: np.ndarray,
         x: np.ndarray,
         residual: np.ndarray,
-    ) -> np.ndarray:
+    ) -> tuple[float, float]:
         """``x += gain · direction; residual −= loss · image``. Gives the two squared norms."""
         kernel = partial(self._advance, np.array([gain, loss], complex).view(float))
-        return self._reduce(kernel, direction, image, x, residual).sum(axis=1)
+        left, whole = self._reduce(kernel, direction, image, x, residual).sum(axis=1)
+        return left, whole
 
     def _reduce(self, kernel: Callable[..., None], *blocks: np.ndarray) -> np.ndarray:
         def share(rows: slice) -> np.ndarray:

@@ -18,7 +18,7 @@ class Quality(NamedTuple):
     # The share of an error that one application leaves, if that is enough for Newton's iteration.
     # It is 0 if ``P`` is exact, and None if a Krylov loop is needed.
     contraction: float | None = None
-    # The least share of an error that ``B`` shows, or None if only the true residual can tell.
+    # The least share of an error that ``B`` shows, or None if the loop must find out for itself.
     visibility: float | None = None
 
 
@@ -51,7 +51,7 @@ class Preconditioner(ABC):
         return False
 
     def apply_to_product(self, block: np.ndarray, group: int) -> np.ndarray:
-        """``B block``, which keeps the block. One that claims a `visibility` must have this."""
+        """``B block``, which keeps the block. GCR needs it, and so does a `visibility`."""
         raise NotImplementedError
 
 

@@ -163,3 +163,23 @@ def test_petsc_s_solver_is_the_default_where_the_cycle_cannot_run(lack, monkeypa
     assert (sol.success, sol.stats.linear_solver) == (True, "petsc")
     with pytest.raises(ValueError, match=lack):
         plate.solve(mol_rk.Linear(A[OWN]), linear_solver="amg")
+
+
+@pytest.mark.parametrize("declared", [False, True])
+def test_fields_and_a_passive_unknown_on_the_last_rank(declared):
+    laplacian, (x, y) = grid(20, 2)
+    exchange = 1e4 * np.array([[-1.0, 2], [1, -2]])
+    mesh = sp.kron(laplacian, np.diag([1, 0.1]), "csr") + sp.kron(
+        sp.eye_array(400), exchange, "csr"
+    )
+    mesh.eliminate_zeros()
+    matrix = sp.csr_array(sp.block_diag([mesh, [[-1.0]]]))
+    own = (2 * share(400)[:, None] + np.arange(2)).ravel()
+    own = np.append(own, 800) if COMM.rank == COMM.size - 1 else own
+    y0, labels = np.append(np.repeat(x * y, 2), 1.0), np.append(np.tile([7, -3], 400), 50)
+    options = {"comm": COMM, "fields": labels[own] if declared else None, "rtol": 1e-5}
+    sol = mol_rk.solve_ivp(mol_rk.Linear(matrix[own]), (0, 0.1), y0[own], **options)
+    alone = mol_rk.solve_ivp(mol_rk.Linear(matrix), (0, 0.1), y0, rtol=1e-8, linear_solver="lu")
+    np.testing.assert_allclose(sol.y_last, alone.y_last[own], atol=1e-5)
+    assert "3 fields of 1 to 400 unknowns" in [record.choice for record in sol.stats.decisions]
+    assert sol.stats.linear_iterations < 1.5 * sol.stats.newton_iterations

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.linalg.base import NEWTON_RTOL, SolverCosts
-from mol_rk.linalg.krylov.gcr import LaneAlgebra
+from mol_rk.linalg.krylov.gcr import LaneAlgebra, random_block
 from mol_rk.linalg.lanes import shift_lanes
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.preconditioners.base import LanePreconditioner, Quality
@@ -15,7 +15,7 @@ from mol_rk.linalg.preconditioners.multigrid.hierarchy import Hierarchy, strengt
 from mol_rk.linalg.preconditioners.multigrid.layout import Layout
 from mol_rk.linalg.preconditioners.multigrid.product import Product
 from mol_rk.linalg.preconditioners.multigrid.symmetry import symmetrising_weights
-from mol_rk.linalg.simd.vectors import LANES, SLOTS
+from mol_rk.linalg.simd.vectors import SLOTS
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
@@ -32,8 +32,8 @@ _NEAR = 1.3
 _TRIAL_CYCLES = 3
 # An error below this share of the trial's first is the rounding of float32, and is ignored.
 _ROUNDING = 1e-5
-# The share of an error that the preconditioned residual is taken to show where V-cycles diverge.
-_VISIBLE_IF_DIVERGING = 0.2
+# From this contraction on, the trial cannot tell how little of an error the residual shows.
+_STALLED = 0.99
 # Shifts and units may change by this factor before the system is scaled anew for float32.
 _RANGE = 1e10
 # A rate of Newton's iteration that a good V-cycle cannot explain.
@@ -88,7 +88,7 @@ class Multigrid(LanePreconditioner):
         if rate <= _GOOD:
             return Quality(max(rate, _ROUNDING), 1 - rate)
         # A few V-cycles do not reach the slowest mode, so only half of what they show is relied on.
-        return Quality(None, max((1 - rate) / 2, _ROUNDING) if rate < 1 else _VISIBLE_IF_DIVERGING)
+        return Quality(None, (1 - rate) / 2 if rate < _STALLED else None)
 
     def observe(self, rate: float, norm: Norm) -> bool:
         """Measure the contraction again if Newton is slower than a good V-cycle would allow."""
@@ -191,8 +191,7 @@ class Multigrid(LanePreconditioner):
         """
         self._lanes[_TRIAL_GROUP] = lanes = shift_lanes(shifts)
         self._hierarchy.set_shifts(_TRIAL_GROUP, lanes)
-        values = np.random.default_rng(0).random((len(self.block), 1), np.float32)
-        algebra, error = LaneAlgebra(self, norm), np.repeat(values, LANES, axis=1)
+        algebra, error = LaneAlgebra(self, norm), random_block(self)
         squares = [algebra.dots(error, error)[1]]
         for _ in range(_TRIAL_CYCLES):
             algebra.add(-np.ones(SLOTS), self.apply_to_product(error, _TRIAL_GROUP), error)
