@@ -11,6 +11,7 @@ from mol_rk.driver.linear_solvers import solver_choices
 from mol_rk.driver.options.options import Options
 from mol_rk.jacobian.choice import jacobian_source
 from mol_rk.jacobian.discovered import Policy
+from mol_rk.jacobian.distributed import distributed_source
 from mol_rk.jacobian.sources import JacobianSource
 from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.mass_solver import MassSolver
@@ -115,7 +116,8 @@ def _linear_algebra(
     options: Options, system: System, times: list[float], policy: Policy
 ) -> tuple[JacobianSource, SolverChoice]:
     method, adaptive = options.method, options.dt is None
-    source = jacobian_source(options.equations, system, times, policy)
+    across_ranks = distributed_source if system.space.distributed else None
+    source = jacobian_source(options.equations, system, times, policy, across_ranks)
     if system.mass.varies and source.constant:
         source = Renewable(source)
     work = Workload(method.real_shifts, method.complex_shifts, adaptive, source.constant)

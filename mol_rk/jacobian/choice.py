@@ -1,6 +1,6 @@
 """From the user's options to a source of Jacobians."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from mol_rk.jacobian import sources
 from mol_rk.jacobian.discovered import Discovered, Policy
-from mol_rk.jacobian.distributed import distributed_source
 from mol_rk.problem.calls.bounded import function_for
 from mol_rk.problem.forms import Linear, Semilinear, expand_diagonal, spread, varies
 from mol_rk.problem.matrix.matrices import as_matrix, unpacked
@@ -17,11 +16,16 @@ from mol_rk.structure.colouring import band_pattern, canonical_pattern
 
 
 def jacobian_source(
-    equations: Equations, system: System, times: Sequence[float], policy: Policy
+    equations: Equations,
+    system: System,
+    times: Sequence[float],
+    policy: Policy,
+    across_ranks: Callable[..., sources.JacobianSource] | None = None,
 ) -> sources.JacobianSource:
     """Check the options on the Jacobian. A search for its pattern may call `fun` at `times`.
 
-    `policy` chooses the form of a Jacobian of which the user has given nothing.
+    `policy` chooses the form of a Jacobian of which the user has given nothing. A run over
+    MPI gives `across_ranks`, which makes the source from the other arguments.
     """
     form = equations.fun
     if isinstance(form, Linear | Semilinear):
@@ -31,8 +35,8 @@ def jacobian_source(
                 raise ValueError(f"A {kind} `fun` supplies its own Jacobian: leave out `{name}`.")
     if system.linear_terms is not None:
         return sources.OfLinear(system.linear_terms, system.transform)
-    if system.space.distributed:
-        return distributed_source(equations, system, times, policy)
+    if across_ranks is not None:
+        return across_ranks(equations, system, times, policy)
     if isinstance(form, Semilinear):
         return _of_semilinear(form, equations.args, system, times, policy)
     return _of_function(equations, system, times, policy)
