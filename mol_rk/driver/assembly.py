@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 
 from mol_rk.control.tuning import stage_tuning_for
+from mol_rk.distributed.jacobian import distributed_source
+from mol_rk.distributed.space import DistributedSpace
+from mol_rk.distributed.system import build_distributed_system
 from mol_rk.driver.linear_solvers import solver_choices
 from mol_rk.driver.options.options import Options
 from mol_rk.jacobian.choice import jacobian_source
 from mol_rk.jacobian.discovered import Policy
-from mol_rk.jacobian.distributed import distributed_source
 from mol_rk.jacobian.sources import JacobianSource
 from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.mass_solver import MassSolver
@@ -20,8 +22,6 @@ from mol_rk.policy.jacobian import choose_form, weak_rates
 from mol_rk.policy.linear_solver import Workload
 from mol_rk.problem.calls.bounded import at_projection
 from mol_rk.problem.calls.shaped import flattened
-from mol_rk.problem.distributed.space import DistributedSpace
-from mol_rk.problem.distributed.system import build_distributed_system
 from mol_rk.problem.forms import Semilinear, varies
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.varying_mass import first_value

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from mol_rk.distributed.libraries import load_petsc
+from mol_rk.distributed.ranks import Ranks
 from mol_rk.driver.options.options import Options, check_options
 from mol_rk.driver.options.times import check_t_eval
 from mol_rk.driver.output.events import Events
 from mol_rk.driver.result import Result
 from mol_rk.driver.run import Run
-from mol_rk.problem.distributed.libraries import load_petsc
-from mol_rk.problem.distributed.ranks import Ranks
 from mol_rk.problem.forms import Linear, Semilinear, varies
 from mol_rk.problem.transform import StateTransform
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from mol_rk.distributed.petsc.suitability import drawback, obstacle
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.linalg.base import ShiftedSolver, UnsuitableSolver
 from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.direct.lapack import BandSolver, dense_solver
@@ -18,7 +19,6 @@ from mol_rk.linalg.profile import Profile
 from mol_rk.linalg.user import UserSolver
 from mol_rk.policy import linear_solver as policy
 from mol_rk.policy.linear_solver import Plan, Workload
-from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.distributed.libraries import load_petsc, temporary_options
+from mol_rk.distributed.matrix import from_mat, rotated, to_mat
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.linalg.preconditioners.multigrid.coarsening import MOST_COARSE, STRONG, coarse_first
 from mol_rk.linalg.preconditioners.multigrid.downwind import downwind_order, is_directed
-from mol_rk.problem.distributed.libraries import load_petsc, temporary_options
-from mol_rk.problem.distributed.matrix import from_mat, rotated, to_mat
-from mol_rk.problem.distributed.space import DistributedSpace
 
 PREFIX = "mol_rk_coarsening_"
 

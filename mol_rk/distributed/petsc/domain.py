@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.distributed.ghosts import Ghosts
+from mol_rk.distributed.matrix import from_mat, product, rotated, to_mat
 from mol_rk.distributed.petsc.coarsening import Interpolation, RankCoarsening
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer, for_each_species
 from mol_rk.linalg.preconditioners.multigrid.halo import Crossings, Halo, redirect
 from mol_rk.linalg.simd.vectors import LANES, lane_array
-from mol_rk.problem.distributed.ghosts import Ghosts
-from mol_rk.problem.distributed.matrix import from_mat, product, rotated, to_mat
-from mol_rk.problem.distributed.space import DistributedSpace
 
 
 class RankDomain(Domain):

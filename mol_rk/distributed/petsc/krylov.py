@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from mol_rk.distributed.libraries import load_petsc
 from mol_rk.distributed.petsc.options import PREFIX
 from mol_rk.linalg.base import UnsuitableSolver
-from mol_rk.problem.distributed.libraries import load_petsc
 
 Apply = Callable[[np.ndarray], np.ndarray]
 FINEST = 1e-13  # the smallest relative residual that rounding lets an iteration reach

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.distributed.matrix import DistributedMatrix, rotated
 from mol_rk.distributed.petsc.domain import RankDomain
 from mol_rk.distributed.petsc.symmetry import weights_across_ranks
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.linalg.base import Accelerator, Work
 from mol_rk.linalg.graph import inverse_permutation
 from mol_rk.linalg.krylov.gcr import GcrSolver
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.preconditioners.base import LanePreconditioner
 from mol_rk.linalg.preconditioners.multigrid.preconditioner import Multigrid
-from mol_rk.problem.distributed.matrix import DistributedMatrix, rotated
-from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix, row_indices
 from mol_rk.problem.norm import Norm

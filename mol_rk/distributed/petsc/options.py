@@ -1,7 +1,7 @@
 """Defaults for the PETSc options that the user has not set."""
 
+from mol_rk.distributed.libraries import load_petsc
 from mol_rk.linalg.base import UnsuitableSolver
-from mol_rk.problem.distributed.libraries import load_petsc
 
 PREFIX = "mol_rk_"
 # Close to hypre's own defaults. PETSc's are older, and fill the coarse levels in 3-D.

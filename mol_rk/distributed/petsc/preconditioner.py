@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.distributed.libraries import load_petsc, temporary_options
+from mol_rk.distributed.matrix import VectorMap, assemble
 from mol_rk.distributed.petsc.options import PREFIX, default_options
-from mol_rk.problem.distributed.libraries import load_petsc, temporary_options
-from mol_rk.problem.distributed.matrix import VectorMap, assemble
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.space import Space
 

@@ -7,10 +7,13 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from mol_rk.distributed.libraries import load_petsc
+from mol_rk.distributed.matrix import DistributedMatrix
 from mol_rk.distributed.petsc.krylov import FINEST, Krylov
 from mol_rk.distributed.petsc.options import chosen_type
 from mol_rk.distributed.petsc.preconditioner import Preconditioner
 from mol_rk.distributed.petsc.reuse import PreconditionerReuse
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.linalg.base import (
     NEWTON_RTOL,
     ShiftedSolver,
@@ -18,9 +21,6 @@ from mol_rk.linalg.base import (
     SolverCosts,
     UnsuitableSolver,
 )
-from mol_rk.problem.distributed.libraries import load_petsc
-from mol_rk.problem.distributed.matrix import DistributedMatrix
-from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix, as_csr
 from mol_rk.problem.norm import Norm

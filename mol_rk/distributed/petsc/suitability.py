@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mol_rk.distributed.libraries import load_petsc
+from mol_rk.distributed.matrix import DistributedMatrix
 from mol_rk.linalg.base import MOST_ENTRIES
-from mol_rk.problem.distributed.libraries import load_petsc
-from mol_rk.problem.distributed.matrix import DistributedMatrix
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix, row_indices
 from mol_rk.problem.space import Space

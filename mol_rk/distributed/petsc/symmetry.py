@@ -3,6 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.distributed.libraries import load_petsc
+from mol_rk.distributed.matrix import from_mat, to_mat
+from mol_rk.distributed.ranks import Ranks
 from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.preconditioners.multigrid.symmetry import (
     are_useful,
@@ -10,9 +13,6 @@ from mol_rk.linalg.preconditioners.multigrid.symmetry import (
     misfits,
     summed_along_trees,
 )
-from mol_rk.problem.distributed.libraries import load_petsc
-from mol_rk.problem.distributed.matrix import from_mat, to_mat
-from mol_rk.problem.distributed.ranks import Ranks
 from mol_rk.problem.matrix.matrices import row_indices
 
 _MOST_LINKS = 10**6  # that every rank gathers; only scattered unknowns come near it

@@ -6,12 +6,12 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 import mol_rk
+from mol_rk.distributed.matrix import assemble, from_mat
 from mol_rk.distributed.petsc.domain import RankDomain
 from mol_rk.distributed.petsc.symmetry import weights_across_ranks
+from mol_rk.distributed.ranks import Ranks
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.linalg.preconditioners.multigrid.layout import Layout
-from mol_rk.problem.distributed.matrix import assemble, from_mat
-from mol_rk.problem.distributed.ranks import Ranks
-from mol_rk.problem.distributed.space import DistributedSpace
 from pde_examples.gallery import PROBLEMS
 from pde_examples.gallery.grid import grid
 from pde_examples.mpi.cube import Cube

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 from scipy.linalg import expm
 
-from mol_rk.jacobian.differences.across_ranks import DifferencesAcrossRanks
-from mol_rk.problem.distributed.ranks import Ranks
-from mol_rk.problem.distributed.space import DistributedSpace
+from mol_rk.distributed.differences import DifferencesAcrossRanks
+from mol_rk.distributed.ranks import Ranks
+from mol_rk.distributed.space import DistributedSpace
 from tests.mpi.on_ranks import plate
 from tests.mpi.on_ranks.plate import COMM, OWN, Y0, A, N, distance, solve, whole
 

@@ -7,15 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from mol_rk.distributed.differences import DifferencesAcrossRanks
+from mol_rk.distributed.matrix import DistributedMatrix
+from mol_rk.distributed.rows import local_rows, widened
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.jacobian.check.comparison import Claim, compare
-from mol_rk.jacobian.differences.across_ranks import DifferencesAcrossRanks
 from mol_rk.jacobian.differences.quotient import change_of
 from mol_rk.jacobian.discovered import Discovered, Policy
 from mol_rk.jacobian.sources import JacobianSource, Plan, colours, given_plan
 from mol_rk.problem.calls.rhs import Function
-from mol_rk.problem.distributed.matrix import DistributedMatrix
-from mol_rk.problem.distributed.rows import local_rows, widened
-from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.failures import DOMAIN_ERRORS, as_failure
 from mol_rk.problem.forms import Semilinear, varies
 from mol_rk.problem.matrix.matrices import as_csr, finite

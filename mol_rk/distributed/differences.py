@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from mol_rk.distributed.colouring import colour_columns
+from mol_rk.distributed.ghosts import Ghosts
+from mol_rk.distributed.libraries import load_petsc
+from mol_rk.distributed.matrix import assemble, from_mat, to_mat
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.jacobian.differences.quotient import Slopes, state_scales
 from mol_rk.problem.calls.probing import Function, probe
-from mol_rk.problem.distributed.colouring import colour_columns
-from mol_rk.problem.distributed.ghosts import Ghosts
-from mol_rk.problem.distributed.libraries import load_petsc
-from mol_rk.problem.distributed.matrix import assemble, from_mat, to_mat
-from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.matrices import as_csr, row_indices
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.distributed.matrix import DistributedMatrix
-from mol_rk.problem.distributed.rows import diagonal_rows, local_rows
-from mol_rk.problem.distributed.space import DistributedSpace
+from mol_rk.distributed.matrix import DistributedMatrix
+from mol_rk.distributed.rows import diagonal_rows, local_rows
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import finite, row_indices
 

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.problem.distributed.libraries import load_petsc
-from mol_rk.problem.distributed.ranks import Ranks
-from mol_rk.problem.distributed.space import DistributedSpace
+from mol_rk.distributed.libraries import load_petsc
+from mol_rk.distributed.ranks import Ranks
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.problem.matrix.matrices import first_nonfinite
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mol_rk.problem.distributed.libraries import load_petsc
-from mol_rk.problem.distributed.ranks import Ranks
+from mol_rk.distributed.libraries import load_petsc
+from mol_rk.distributed.ranks import Ranks
 
 
 class Ghosts:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mol_rk.problem.distributed.libraries import load_mpi, load_petsc
+from mol_rk.distributed.libraries import load_mpi, load_petsc
 
 T = TypeVar("T")
 

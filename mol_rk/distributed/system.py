@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mol_rk.distributed.mass import DistributedMass
+from mol_rk.distributed.matrix import DistributedMatrix
+from mol_rk.distributed.rows import local_rows
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.problem.calls.rhs import Function
-from mol_rk.problem.distributed.mass import DistributedMass
-from mol_rk.problem.distributed.matrix import DistributedMatrix
-from mol_rk.problem.distributed.rows import local_rows
-from mol_rk.problem.distributed.space import DistributedSpace
 from mol_rk.problem.forms import Linear, LinearTerms, Semilinear, varies
 from mol_rk.problem.matrix.matrices import finite
 from mol_rk.problem.stats import Stats

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.problem.distributed.space import DistributedSpace
+from mol_rk.distributed.space import DistributedSpace
 from mol_rk.problem.failures import WrongShape
 from mol_rk.problem.matrix.matrices import as_csr, numeric_array
 

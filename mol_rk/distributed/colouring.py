@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.problem.distributed.libraries import load_petsc, temporary_options
-from mol_rk.problem.distributed.matrix import assemble
-from mol_rk.problem.distributed.ranks import Ranks
-from mol_rk.problem.distributed.rows import diagonal_rows
+from mol_rk.distributed.libraries import load_petsc, temporary_options
+from mol_rk.distributed.matrix import assemble
+from mol_rk.distributed.ranks import Ranks
+from mol_rk.distributed.rows import diagonal_rows
 
 # PETSc's default gathers the whole pattern on every rank. The natural order needs fewer colours on
 # a mesh than the default, a random one.

@@ -1,1 +1,0 @@
-"""The problem when each MPI rank holds a run of its rows."""
