@@ -134,7 +134,7 @@ def _jacobian_policy(options: Options, system: System, mass: Mass, span: float) 
     if isinstance(options.equations.fun, Semilinear):
         # `Q` is a stencil beside whatever `g` holds, but a rank has no products with the whole.
         return partial(
-            choose_form, weak=0.0 if system.space.distributed else math.inf, algebraic=algebraic
+            choose_form, weak=None if system.space.distributed else math.inf, algebraic=algebraic
         )
     # A fixed step cannot be shortened where GMRES stalls, and a convolution has a plain mass.
     may_transform = (

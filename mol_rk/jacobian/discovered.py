@@ -48,10 +48,10 @@ class Findings:
     def cost(self) -> str:
         return f"a search of {self._calls:,} calls"
 
-    def sparsity(self, weak: np.ndarray | float = 0.0, low_rank: bool = False) -> Sparsity | None:
+    def sparsity(self, weak: np.ndarray | float | None) -> Sparsity | None:
         """See `detect_pattern`."""
         given = self._fun, *self._point, self._typical, self._times
-        self.found = detect_pattern(*given, weak, low_rank)
+        self.found = detect_pattern(*given, weak)
         return self.found
 
     def misfit(self) -> float:

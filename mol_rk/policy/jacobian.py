@@ -31,7 +31,7 @@ def weak_rates(mass: Mass, span: float) -> np.ndarray | float:
 def choose_form(
     found: Findings,
     pinned: str | None = None,
-    weak: np.ndarray | float = 0.0,
+    weak: np.ndarray | float | None = None,
     may_transform: bool = False,
     algebraic: np.ndarray | None = None,
 ) -> tuple[Form, str]:
@@ -42,8 +42,8 @@ def choose_form(
     found : Findings
     pinned : str, optional
         The word that the user gave as `jac_sparsity`.
-    weak : ndarray or float
-        From `weak_rates`.
+    weak : ndarray or float, optional
+        From `weak_rates`. Without it, no stencil is sought.
     may_transform : bool
         Whether the linear solver is free to be GMRES with a fast transform.
     algebraic : ndarray, optional
@@ -56,7 +56,7 @@ def choose_form(
     if pinned == "convolution" and found.misfit() < 1:
         return Form.CONVOLUTION, asked
     if pinned in ("search", "stencil"):
-        sparsity = found.sparsity(0.0 if pinned == "search" else np.inf)
+        sparsity = found.sparsity(None if pinned == "search" else np.inf)
         if sparsity is not None:
             return Form.STENCIL if sparsity.long_rows.size else Form.SPARSE, asked
     if pinned is not None:
@@ -71,7 +71,6 @@ def choose_form(
         misfit = found.misfit()
         if misfit <= _CLOSE_FIT or (misfit < 1 and fallback is not Form.DENSE):
             return Form.CONVOLUTION, f"{found.cost} found one that explains {1 - misfit:.0%} of it"
-    sparsity = sparsity or found.sparsity(low_rank=True)
     if sparsity is None:
         return fallback, f"{found.cost} found no pattern"
     entries = f"{found.cost} found {sparsity.pattern.matrix.nnz:,} entries"

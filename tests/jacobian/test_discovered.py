@@ -1,5 +1,7 @@
 """The Jacobian from `fun` alone, where rows are dense through sums, and on small systems."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -31,7 +33,7 @@ class Counted:
 
 def source(rhs, n=N):
     fun = Counted(rhs)
-    return Discovered(fun, np.full(n, 1e-3), [0.4, 0.8], choose_form), fun
+    return Discovered(fun, np.full(n, 1e-3), [0.4, 0.8], partial(choose_form, weak=0.0)), fun
 
 
 # The sums have rates of about 1000.
@@ -107,6 +109,12 @@ def test_a_mean_that_undoes_the_stiffness_of_the_stencil_keeps_moving(rate, opti
     sol = mol_rk.solve_ivp(fun, (0, 1), y0, rtol=1e-5, atol=1e-5, **options)
     assert sol.success and sol.nfev < 3000
     np.testing.assert_allclose(sol.y_last, exact, rtol=2e-5)
+
+
+def test_a_stencil_is_differenced_beside_a_mean_at_a_state_of_zeros():
+    jacobian, _ = source(lambda t, y: L @ y + 1000 * (1 - y.mean()))
+    stencil = jacobian(0.0, np.zeros(N)).stencil
+    assert abs(stencil - L).max() < 50  # steps of one sign would add 200 to each entry
 
 
 def test_a_mean_in_the_nonlinear_part_of_a_semilinear_form():

@@ -201,13 +201,16 @@ class DifferenceJacobian:
         # An entry carries the response to the steps of others too, so no step may be far shorter.
         floor = least_sizes(magnitude, typical) / _LONGEST_STEP
         length = power_of_two(FIRST_ORDER_STEP * np.maximum(magnitude, floor))
-        outward, response = np.where(y < 0, -length, length), partial(self._response, t, y, f)
+        outward = np.where(y < 0, -length, length)
+        if (small := length >= magnitude).any():  # from beside zero, they too can move both ways
+            y = y + 2 * outward * small
+            f = probe(self._fun, t, y)
+        response = partial(self._response, t, y, f)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(y))
         values = np.empty(entries.rows.size)
         with np.errstate(all="ignore"):
             # At an upper edge of the domain, only a step towards zero is safe.
             for step in signs * length, -outward:
-                step = np.where(length < magnitude, step, outward)
                 values[entries.place] = entries.secants(response, step)
                 if np.isfinite(values).all():
                     break

@@ -33,8 +33,7 @@ def detect_pattern(
     y: np.ndarray,
     typical: np.ndarray,
     times: Sequence[float] = (),
-    weak: np.ndarray | float = 0.0,
-    low_rank: bool = False,
+    weak: np.ndarray | float | None = None,
 ) -> Sparsity | None:
     """Find where the Jacobian of `fun` has entries, at `y` and at states like it.
 
@@ -51,10 +50,9 @@ def detect_pattern(
         The size below which each component counts as zero.
     times : sequence of float
         Other times at which `fun` may be called, for entries that vanish at `t`.
-    weak : ndarray or float
-        Only the stencil is sought if the remainder of each long row is below this rate.
-    low_rank : bool
-        Whether to seek only a stencil beside a remainder of low rank, however strong that is.
+    weak : ndarray or float, optional
+        If it is given, a stencil alone will do where the remainder of each long row is below this
+        rate, or where rows are dense through a remainder of low rank.
 
     Returns
     -------
@@ -68,7 +66,7 @@ def detect_pattern(
         while (first := around.random(later.pop(0))) is None:
             if not later:
                 return None
-        known = _first_pattern(first.strict(), rng, weak, low_rank)
+        known = _first_pattern(first.strict(), rng, weak)
         # At another time a lone entry may appear. At another state, branches show in many rows.
         unlike = [time for time in later if known and not first.responds_alike_at(time)]
         for time in unlike or [t]:
@@ -111,17 +109,20 @@ def missing_entries(
 
 
 def _first_pattern(
-    experiment: Experiment, rng: np.random.Generator, weak: np.ndarray | float, low_rank: bool
+    experiment: Experiment, rng: np.random.Generator, weak: np.ndarray | float | None
 ) -> Sparsity | None:
     """Return what shows in `experiment`, with the diagonals filled whose entries fade out."""
     rows = np.empty(0, np.intp)
-    is_large = experiment.size > ONE_BY_ONE  # or the search column by column finds whole rows
-    remainder = Remainder(experiment, rng) if is_large and (low_rank or np.any(weak)) else None
-    if remainder and (remainder.has_low_rank if low_rank else remainder.is_below(weak)):
-        rows = remainder.rows
-        experiment = remainder.hidden() if rows.size else experiment
-    elif low_rank or (is_large and has_dense_rows(experiment, rng)):
-        return None
+    if experiment.size > ONE_BY_ONE:  # otherwise the search column by column finds whole rows
+        remainder, is_weak = None, False
+        if weak is not None:
+            remainder = Remainder(experiment, rng)
+            is_weak = remainder.is_below(weak)
+        if is_weak or has_dense_rows(experiment, rng):
+            if remainder is None or not (is_weak or remainder.has_low_rank):
+                return None
+            rows = remainder.rows
+            experiment = remainder.hidden() if rows.size else experiment
     # A long row keeps its diagonal entry, which may be stiff though the remainder hides it.
     found = search(experiment, pattern_of(experiment.size, rows, rows), rng)
     if found is None:
