@@ -39,6 +39,8 @@ from mol_rk.tableaux.catalogue import tableau
 _LOOSENESS = 15.0
 # The iteration's errors add up, so after so many steps each may leave less, in proportion.
 _EARLY_STEPS = 10
+# A probe's iteration may leave so many times more still. More would pass for the error of its step.
+_OF_PROBE = 4.0
 # A diagonal that is so many times the true one makes corrections small although the residual is
 # not, so that a component would pass for converged without having moved.
 _OVERSTATED = 4.0
@@ -168,7 +170,7 @@ class LinearStages:
         `adds_up` over the steps, it is not held tighter in later ones.
         """
         self._function.forcing = forcing
-        share = _LOOSENESS * min(1.0, _EARLY_STEPS / (self._steps + 1) if adds_up else 1.0)
+        share = _LOOSENESS * (min(1.0, _EARLY_STEPS / (self._steps + 1)) if adds_up else _OF_PROBE)
         stages = Stages(self._coupling, self._function.times, start, z, self._rhs[: len(z)])
         while True:
             try:

@@ -24,6 +24,8 @@ _CONSISTENT_AFTER = 3
 _STAGES = range(3, 8, 2)
 # The factor by which two more stages are expected to lower an error near 1.
 _GAIN_OF_STAGES = 20.0
+# The error below which two stages fewer will do. A larger one saves Jacobians, for more rejections.
+_SPARE_STAGES = 0.02
 
 
 class Tangent:
@@ -81,12 +83,14 @@ class Tangent:
         self._attempts += 1
         count = max(step.basis.degree, self._least_stages)
         attempt = self._solve(step, at_rest, t, t_end, count)
-        if attempt.error > 1 and count < _STAGES[-1]:
+        # The error of a step that is one of several is near 1 however few its stages are.
+        is_piece = t_end < step.t_end
+        if attempt.error > (_SPARE_STAGES if is_piece else 1) and count < _STAGES[-1]:
             self._least_stages = count + _STAGES.step
-            if attempt.error < _GAIN_OF_STAGES:
+            if 1 < attempt.error < _GAIN_OF_STAGES:
                 self._system.stats.rejected += 1
                 return self._solve(step, at_rest, t, t_end, self._least_stages)
-        elif attempt.error < 1 / _GAIN_OF_STAGES:
+        elif attempt.error < _SPARE_STAGES and not is_piece:
             self._least_stages = max(_STAGES[0], self._least_stages - _STAGES.step)
         return attempt
 
