@@ -79,10 +79,7 @@ class Column:
         points: Sequence[Point],
         state: Norm,
     ) -> None:
-        """Attempt the step over `span`, and hold it as `step`.
-
-        `state` is the norm of the state.
-        """
+        """Attempt the step over `span`, and hold it as `step`. `state` is the state's norm."""
         start, h = self.value, span[1] - span[0]
         z = stage_array(len(points), len(start))
         if self._last is None:
@@ -95,11 +92,11 @@ class Column:
             )
 
         state = self._units(state)
-        if (direction := self._direction) is not None and any(p.resolution.any() for p in points):
+        if (direction := self._direction) is not None:
             # Differences cannot show an effect that is below the rounding of the state.
             parts = np.max([point.resolution for point in points], axis=0)
             part = (
-                parts[direction] if isinstance(direction, int) else (parts * abs(direction)).max()
+                parts[direction] if isinstance(direction, int) else np.max(parts * abs(direction))
             )
             self._rounding = part * np.abs(points[-1].y)
         self._norm = stages.solve(
@@ -134,11 +131,8 @@ class Column:
     def accept(self) -> None:
         self._peak = max(self._peak, self.size)
         self._predictor.learn(self.step.rows, self._iterations, self._norm)
-        self._last, self.value, self.level = (
-            (self._scheme, self.step),
-            self.step.y_end,
-            self._new_level,
-        )
+        self._last = self._scheme, self.step
+        self.value, self.level = self.step.y_end, self._new_level
 
     def extrapolated_error(self, stages: LinearStages) -> float:
         """The estimate that needs no solve, or infinity where the state would not use it."""
@@ -161,9 +155,8 @@ class Column:
         step, norm = self.step, self._norm
         probed = stages.matrix.passes.combine(self._scheme.probes, step.rows)
         rates = self.rate(inside, self.value + probed[0]), self.rate(start, self.value)
-        defects = np.array(rates) - stages.system.mass.apply(probed[1:]) / (
-            step.t_end - step.t_start
-        )
+        slopes = probed[1:] / (step.t_end - step.t_start)
+        defects = np.array(rates) - stages.system.mass.apply(slopes)
         filtered = stages.matrix.solve_two(self._scheme.coupling.slots[-1], defects, norm)
         weights = DEFECT_WEIGHTS[int(min(rejections, len(DEFECT_WEIGHTS) - 1))]
         return norm(weights @ filtered) / self.allowance

@@ -39,8 +39,10 @@ _ROUNDING = 2.0**-38
 # The share by which the state and the parameters are moved, to see whether a jump moves with them.
 # It must carry the jump across `_JUMP_WIDTH`.
 _NUDGE = 2.0**-20
-# The same for a parameter near zero, as a share of the span.
-_NUDGE_OF_DELAY = 16 * _JUMP_WIDTH
+# The same for a parameter that is tiny beside the span. Four times this must not change its sign.
+_NUDGE_OF_SMALL = 2.0**-3
+# A jump is sought as if the relative tolerance were at most this. A smaller one costs more calls.
+_LOOSEST_RTOL = 1e-4
 
 
 class Switch(Enum):
@@ -149,10 +151,10 @@ class JumpSearch:
         by_y = _NUDGE * sizes_of(self._system, y) * rng.uniform(0.5, 1, len(y))
         by_p = rng.uniform(0.5, 1, len(p))
         nudges = [("`p`", 0.0, _NUDGE * by_p * np.abs(p)), ("`y`", by_y, 0.0)]
-        # A delay near zero gives no hint of its scale, so that of the search is tried too.
-        delay = _NUDGE_OF_DELAY * (self._duration + abs(t))
-        if (is_small := _NUDGE * np.abs(p) < delay).any():
-            nudges.append(("`p`", 0.0, delay * by_p * is_small))
+        # A delay that is about zero gives no hint of its scale.
+        if (is_small := np.abs(p) < _NUDGE * self._duration).any():
+            lengths = np.where(p, _NUDGE_OF_SMALL * np.abs(p), _NUDGE * self._duration)
+            nudges.append(("`p`", 0.0, lengths * by_p * is_small))
         for name, dy, dp in nudges:
             near = bend(dy, dp)
             if not (near > least[rows]).any():
@@ -172,6 +174,7 @@ class JumpSearch:
         """In each row, the jump that could move the state by a tolerance within the span."""
         system = self._system
         masses, tolerance = np.abs(system.mass.diagonal), error_norm(system.space, y).sizes()
+        tolerance *= min(1.0, _LOOSEST_RTOL / system.space.least_rtol)
         least = masses * tolerance / self._duration
         if not masses.all():
             least = np.where(masses > 0, least, row_terms(jac, tolerance))

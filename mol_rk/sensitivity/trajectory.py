@@ -11,8 +11,11 @@ from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.problem.stats import Stats
 from mol_rk.steppers.interpolant import Step
 
-_CHECKPOINT_SHARE = 0.25  # of the budget; more of them shorten the stretches that are recomputed
-_FEWEST_CHECKPOINTS = 4  # whatever the budget, so that the work stays near N log N for N steps
+# The share of the budget for checkpoints. More of them shorten the stretches that are computed
+# again, and leave less room for steps.
+_CHECKPOINT_SHARE = 0.25
+# So many checkpoints are kept whatever the budget, so that the work stays near N log N for N steps.
+_FEWEST_CHECKPOINTS = 4
 _COUNTERS = "newton_iterations", "linear_solves", "linear_iterations", "nfev", "njev", "nlu"
 
 Stretch = Sequence[Step]  # one step of the first run, or the few that recompute it

@@ -49,6 +49,8 @@ MOVING = {
     "at a stop": (lambda t, y, p: (t < p) - y, [2.0], [1.1], {"tstops": [1.1]}, "p"),
     "almost a jump": (lambda t, y, p: np.tanh(1e9 * (p - t)) - y, [2.0], [1.1], {}, "p"),
     "a delay of zero": (lambda t, y, p: (t < 1 + p) - y, [2.0], [0.0], {}, "p"),
+    "a tiny delay": (lambda t, y, p: (t < 1 + p) - y, [2.0], [1e-9], {}, "p"),
+    "loose": (lambda t, y, p: -y * (1 + (t > p) / 100), [1.0], [0.7], {"rtol": 1e-2}, "p"),
     "small": (lambda t, y, p: np.sin(3 * t) - y**3 + 3e-3 * (t < p), [1.0], [1.1], {}, "p"),
     "stiff": (lambda t, y, p: 1e6 * (np.cos(t) - y) + (t < p), [1.0], [1.1], {}, "p"),
     "a threshold": (lambda t, u, p: ROD @ u + 9 * (u[9] < p), np.zeros(50), [2.0], {}, "p"),
@@ -84,6 +86,14 @@ def test_a_steep_threshold_on_the_state(width):
     """The rate falls from 1.5 to 0.5 where y passes p, so that y(2) = 1 + 2 p / 3."""
     for sol, found in both(lambda t, y, p: 1 + np.tanh((p - y) / width) / 2, (0, 2), [0.0], [0.9]):
         assert sol.success and found == pytest.approx(2 / 3, rel=1e-2)
+
+
+def test_tiny_parameters_beside_a_jump_at_a_fixed_time_are_no_delays():
+    def fun(t, y, p):
+        return 1e-15 * (t < 5e5) - p[0] * y / (p[1] + y)
+
+    (forward, one), (adjoint, other) = both(fun, (0, 1e6), [1e-9], [2e-15, 1e-9], atol=1e-13)
+    assert forward.success and adjoint.success and one == pytest.approx(other, rel=1e-2)
 
 
 def test_the_gradient_by_the_knots_of_an_input():
