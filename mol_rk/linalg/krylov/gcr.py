@@ -67,7 +67,7 @@ class GcrSolver(LaneSolver):
         self._rtol = NEWTON_RTOL
         self._applications: list[int] = []  # of each solve
         self._algebra: LaneAlgebra | None = None
-        self._work_space = np.empty((2 + 2 * _DIRECTIONS, 0, LANES))
+        self._work_space = np.empty((2 + 2 * _DIRECTIONS, 0, LANES), preconditioner.precision)
 
     @property
     def costs(self) -> SolverCosts:  # type: ignore[override]
