@@ -65,6 +65,8 @@ class Findings:
 
     def read_themselves(self, rows: np.ndarray) -> bool:
         """Whether each of the `rows` changes when the unknowns of the same numbers move."""
+        if not rows.size:
+            return True
         with np.errstate(all="ignore"):
             experiment = Neighbourhood(self._fun, *self._point, self._typical).random(
                 self._point[0]

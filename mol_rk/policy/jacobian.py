@@ -77,8 +77,8 @@ def choose_form(
     if fallback is Form.DENSE and 2 * sparsity.pattern.count > size:
         return Form.DENSE, f"{entries}, whose colours would save less than half of the calls"
     # A system of index 2 hinges on entries that may be too small for the stencil.
-    may_be_singular = sparsity.long_rows.size and algebraic is not None and algebraic.size
-    if may_be_singular and fallback is Form.DENSE and not found.read_themselves(algebraic):
+    has_choice = sparsity.long_rows.size and fallback is Form.DENSE
+    if has_choice and algebraic is not None and not found.read_themselves(algebraic):
         return Form.DENSE, "rows are dense, and a constraint reads no algebraic unknown"
     if sparsity.long_rows.size:
         return Form.STENCIL, f"{entries} beside many small ones in {sparsity.long_rows.size:,} rows"

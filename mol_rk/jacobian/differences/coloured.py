@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -164,9 +165,9 @@ class DifferenceJacobian:
         f: np.ndarray,
         scales: Scales,
         terms: np.ndarray,
-        **refinement: float,
+        **refinement: Any,
     ) -> sp.csr_array | np.ndarray:
-        """The Jacobian by any variables, such as parameters. `Slopes` explains the arguments."""
+        """The Jacobian by any variables, such as parameters. See `Slopes` and its `refined`."""
         if self._dense and self._values is None:
             self._use(sp.csr_array(np.ones((f.size, x.size), bool)))
         entries, self.calls = self._entries, 0
