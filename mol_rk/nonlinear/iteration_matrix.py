@@ -214,4 +214,4 @@ class IterationMatrix:
 def _in_words(sizes: list[int]) -> str:
     least, most = min(sizes), max(sizes)
     each = f"{most} unknowns each" if least == most else f"{least} to {most} unknowns"
-    return f"{len(sizes)} fields of {each}"
+    return f"{len(sizes)} fields of {'one unknown each' if most == 1 else each}"

@@ -176,7 +176,7 @@ def test_other_fields_do_not_take_over_a_shared_set_up():
         return records(solver.stats)
 
     assert found([0, 1, 1]) == ["2 fields of 1 to 2 unknowns"]
-    assert found([0, 1, 2]) == ["3 fields of 1 unknowns each"]
+    assert found([0, 1, 2]) == ["3 fields of one unknown each"]
 
 
 def test_gradients_take_fields():
