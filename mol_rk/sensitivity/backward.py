@@ -169,8 +169,11 @@ class Sweep:
         if len(self._p) and z.any():
             start = start or self._linearisation.at(t, state_at(stretch, t))
             rows = weights * z
-            error = self._error(start, points, rows.sum(axis=0), (whole.t_end - whole.t_start) / h)
-            gain = sum(point.jac_p.T @ row for point, row in zip(points, rows, strict=True))
+            if len(points) > 1:  # a single stage crosses a jump
+                pieces = (whole.t_end - whole.t_start) / h
+                error = self._error(start, points, rows.sum(axis=0), pieces)
+            for point, row in zip(points, rows, strict=True):
+                gain += point.jac_p.T @ row
         self._outcome = gain, start, ((times[:1], z[:1]) if outputs else (times, z))
         # This equals the sum over Jᵢᵀ Λᵢ, which would magnify the iteration's error.
         slopes = (scheme.coupling.matrix.sum(axis=1) * scheme.tableau.b) @ z
@@ -205,14 +208,16 @@ class Sweep:
         if len(p) >= MANY:
             scaled = np.divide((size * p).max(), p, out=np.full(len(p), np.inf), where=p > 0)
             size = np.minimum(size.max(), scaled)
-        allowed = GRADIENT_ALLOWANCE * self._system.space.least_rtol * size + NO_SIZE
+        # A step that had to be divided may hold a jump, where the estimate has no margin.
+        allowance = GRADIENT_ALLOWANCE if pieces == 1 else 1.0
+        allowed = allowance * self._system.space.least_rtol * size + NO_SIZE
         if (error > allowed).any():
             beside = self._linearisation.beside(start)
             noise = NOISE_MARGIN * (abs(beside.jac_p - start.jac_p).T @ np.abs(integral))
             if (resolution := np.max([one.resolution for one in (start, *points)], axis=0)).any():
                 terms = row_terms(start.jac, np.abs(start.y)) + row_terms(start.jac_p, p)
                 terms += np.abs(self._system.function(start.t, start.y))
-                present = (sum(abs(one.jac_p) for one in (start, *points)) > 0).astype(float)
+                present = 1.0 * (sum((abs(one.jac_p) for one in points), abs(start.jac_p)) > 0)
                 noise += resolution * (present.T @ (terms * np.abs(integral)))
             allowed += np.abs(gap).sum() * noise
         return float(np.nan_to_num((error / allowed).max(), nan=math.inf))

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mol_rk.control.jumps import Crossing
 from mol_rk.driver.result import Result
 from mol_rk.driver.run import Run
 from mol_rk.driver.stop_times import StopTimes
@@ -60,11 +59,6 @@ class Derivatives(ABC):
         first = self._tangent is None
         if step.t_end == step.t_start or (not first and step.t_start >= self.arguments.times[-1]):
             return
-        if isinstance(step, Crossing):
-            raise RunFailure(
-                "an algebraic unknown or `mass` jumps here, and derivatives cannot follow that: "
-                "put the time of the jump in `tstops`, or smooth it"
-            )
         try:
             self._tangent = self._tangent or self._make_tangent()
             self._follow(self._tangent, step, first or self._stops.is_stop(step.t_start))

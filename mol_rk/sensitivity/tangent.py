@@ -6,6 +6,8 @@ from functools import cache, partial
 
 import numpy as np
 
+from mol_rk.control.jumps import Crossing
+from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.sensitivity.column import Column
 from mol_rk.sensitivity.linearisation import NOISE_MARGIN, Linearisation, Point
@@ -58,15 +60,34 @@ class Tangent:
 
         Each accepted step comes with the coefficients at its stages.
         """
+        if isinstance(step, Crossing):
+            yield self._cross(step)
+            return
         at_rest = error_norm(self._system.space, step.y_start, step.y_end)(step.rows) < 1
         longest = self._duration / _STEPS_AT_REST if at_rest else math.inf
-        self._attempts = 0
+        self._attempts, self._usual_stages = 0, step.basis.degree
         for attempt in self._substeps.cover(t, end, partial(self._attempt, step, at_rest), longest):
             for column in self.columns:
                 column.accept()
             self.stages.accept(attempt.norm)
             self._start, self._attempts = self._points[-1], 0
             yield attempt.step, self._points
+
+    def _cross(self, step: Step) -> tuple[Step, Sequence[Point]]:
+        """Follow the state over the jump of an algebraic unknown, by a step of implicit Euler."""
+        scheme, span, h = radau(1), (step.t_start, step.t_end), step.t_end - step.t_start
+        point = self._start = self.linearisation.at(step.t_end, step.y_end, check=True)
+        self.stages.renew(point, h)
+        self.stages.prepare(scheme.coupling.over(h), [point], h, shared=False)
+        self._substeps.restart()
+        for column in self.columns:
+            column.forget()
+            column.solve(
+                self.stages, span, scheme, [point], error_norm(self._system.space, point.y)
+            )
+            column.accept()
+            column.forget()
+        return step, [point]
 
     def _make_consistent(self) -> None:
         if self.linearisation.is_singular and self.columns:
@@ -81,8 +102,12 @@ class Tangent:
         if self._attempts == _CONSISTENT_AFTER:
             self._make_consistent()
         self._attempts += 1
-        count = max(step.basis.degree, self._least_stages)
-        attempt = self._solve(step, at_rest, t, t_end, count)
+        count = max(self._usual_stages, self._least_stages)
+        try:
+            attempt = self._solve(step, at_rest, t, t_end, count)
+        except StepFailure:  # more stages are of no use at a kink
+            self._usual_stages = self._least_stages = _STAGES[0]
+            raise
         # The error of a step that is one of several is near 1 however few its stages are.
         is_piece = t_end < step.t_end
         if attempt.error > (_SPARE_STAGES if is_piece else 1) and count < _STAGES[-1]:

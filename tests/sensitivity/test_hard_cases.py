@@ -208,8 +208,8 @@ def test_an_operator_without_its_transpose(transpose):
 
 
 @pytest.mark.filterwarnings("ignore:`y0` is inconsistent")
-@pytest.mark.parametrize("mixed", [False, True])
-def test_constraints_that_depend_on_p_and_jump(mixed):
+@pytest.mark.parametrize(("mixed", "tstops"), [(False, [1.0]), (True, [1.0]), (False, None)])
+def test_constraints_that_depend_on_p_and_jump(mixed, tstops):
     """u' = −v and v = a u + b, where b is switched off at t = 1."""
     rows = np.array([[1.0, 2.0], [3.0, -1.0]]) if mixed else np.eye(2)
 
@@ -220,9 +220,10 @@ def test_constraints_that_depend_on_p_and_jump(mixed):
         u = ((u0 + b / a) * np.exp(-a * np.minimum(t, 1)) - b / a) * np.exp(-a * (t - 1).clip(0))
         return np.array([u, a * u + b * (t <= 1)])
 
-    t, point = np.array([0.0, 0.4, 1.0, 1.001, 2.0]), np.array([2.0, 0.5, 1.0])
+    t = np.array([0.0, 0.4, 1.0 if tstops else 0.999, 1.001, 2.0])
+    point = np.array([2.0, 0.5, 1.0])
     slopes = np.stack([exact(*(point + 1e-30j * e)).imag * 1e30 for e in np.eye(3)], axis=1)
-    options = {"mass": rows @ np.diag([1.0, 0.0]), "tstops": [1.0]}
+    options = {"mass": rows @ np.diag([1.0, 0.0]), "tstops": tstops}
     runs = both(fun, (0, 2), [1.0, 0.0], point[:2], t, **options)
     assert_derivatives(runs, slopes[:, :2])
     assert_close(runs[1].grad_y0, np.array([slopes[:, 2].sum(), 0.0]))

@@ -58,6 +58,10 @@ MOVING = {
         lambda t, y, p: np.array([0.01 * (t < p[0]), 1.0 * (t < 1.1)]) - y,
         [1.0, 1.0], [1.1 + 1e-7], {}, "p",
     ),
+    "in a constraint, with no stop": (
+        lambda t, y, p: [y[1] - y[0], (y[0] < p[0]) + 1 - y[1]],
+        [0.0, 2.0], [0.8], {"mass": [1, 0]}, "p",
+    ),
     "in a constraint": (
         lambda t, y, p: [y[1] - y[0], (t < p[0]) - y[1]],
         [1.0, 1.0], [1.1], {"mass": [1, 0], "tstops": [1.1]}, "p",
