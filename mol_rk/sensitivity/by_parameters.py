@@ -238,9 +238,11 @@ class ParameterJacobian:
         for sizes in filter(np.any, directions):
             v = np.where(p < 0, -sizes, sizes) * self._rng.uniform(0.25, 1, len(p))
             own = row_terms(jac_p, sizes)
-            harmless = harmless_rates(system, sizes_of(system, y), own, self._duration)
             # The scale of a parameter is not known, so a weak one is held to its own terms.
-            harmless = np.minimum(harmless, HARMLESS * system.space.least_rtol * own)
+            harmless = HARMLESS * system.space.least_rtol * own
+            if sizes is directions[0]:  # what a move far beyond a parameter does is no measure
+                rates = harmless_rates(system, sizes_of(system, y), own, self._duration)
+                harmless = np.minimum(harmless, rates)
             harmless += (DIFFERENCED if self._given is None else 4 * ROUNDINGS * EPS) * own
             claim = Claim(jac_p @ v, terms, harmless)
             if fault := disagreement(

@@ -340,3 +340,12 @@ def test_a_trace_species_that_saturates_is_no_reason_to_distrust_the_jacobian(gi
     exact = fun(1, forward.y[:, 0], [1.0])[0]
     assert [forward.dy_dp[0, 0, 0], *adjoint.grad_p] == pytest.approx([exact] * 2, rel=1e-4, abs=0)
     assert "differences" not in forward.message + adjoint.message
+
+
+def test_an_exact_jac_p_by_a_tiny_diffusivity_is_trusted():
+    laplacian = 1e12 * grid(30, 1, "neumann")[0]
+    runs = both(
+        lambda t, u, p: (p[0] * laplacian) @ u, (0, 1), 300 + np.cos(np.pi * X), [4e-15], [1],
+        jac_p=lambda t, u, p: laplacian @ u,
+    )  # fmt: skip
+    assert all("differences" not in sol.message for sol in runs)
