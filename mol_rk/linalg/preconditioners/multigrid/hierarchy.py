@@ -52,6 +52,7 @@ class Hierarchy:
         blocks, mass_blocks = self._take_apart(jac), self._take_apart(mass)
         mass_blocks.within.reshape(-1, species)[padding, padding % species] = _PADDING_MASS
         self._balance, self._reach = transport_balance(jac, blocks, domain), blocks.reach
+        self.reach = blocks.reach  # each row's couplings to other points, in the latest Jacobian
         own = -self._balance * blocks.between
         # The transport and the reactions of the coarsest level for which each is up to date.
         self._transport, self._transport_depth = with_blocks(jac, own), 0
@@ -87,6 +88,7 @@ class Hierarchy:
         own = -self._balance * blocks.between
         self._reactions, self._reactions_depth = blocks.within - own, 0
         self._finest_reactions = self._reactions
+        self.reach = blocks.reach
         if moved := self._has_moved(blocks, shift):
             self._transport, self._transport_depth = with_blocks(jac, own), 0
             self._reach, self.moved = blocks.reach, True

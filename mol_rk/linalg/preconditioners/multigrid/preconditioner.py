@@ -28,6 +28,9 @@ _GOOD = 0.25
 _WIDE = 8.0
 # Any measurement is reused for shifts within this ratio of its own.
 _NEAR = 1.3
+# Measurements are dropped once the transport of any row has changed by this factor. Less than that
+# may slow a V-cycle, which Newton's iteration notices, but cannot make it stall.
+_DRIFT = 3.0
 # So many V-cycles measure the contraction. All but the last remove the modes that decay fast.
 _TRIAL_CYCLES = 3
 # An error below this share of the trial's first is the rounding of float32, and is ignored.
@@ -88,7 +91,7 @@ class Multigrid(LanePreconditioner):
         if rate <= _GOOD:
             return Quality(max(rate, _ROUNDING), 1 - rate)
         # A few V-cycles do not reach the slowest mode, so only half of what they show is relied on.
-        return Quality(None, (1 - rate) / 2 if rate < _STALLED else None)
+        return Quality(None, 1 - rate if rate < _STALLED else None)
 
     def observe(self, rate: float, norm: Norm) -> bool:
         """Measure the contraction again if Newton is slower than a good V-cycle would allow."""
@@ -154,7 +157,7 @@ class Multigrid(LanePreconditioner):
         vars(self).pop("_hierarchy", None)  # so that two are never held at once
         matrices = layout.matrix(self._pencil.jac), layout.mass(self._pencil)
         self._hierarchy = Hierarchy(*matrices, layout.species, self._domain, layout.padding)
-        self.block = self._hierarchy.rhs
+        self.block, self._measured_reach = self._hierarchy.rhs, self._hierarchy.reach
 
     def _take_jacobian(self, shift: float) -> None:
         layout, pencil, self._product = self._layout, self._pencil, None
@@ -167,7 +170,9 @@ class Multigrid(LanePreconditioner):
             self.block = self._hierarchy.rhs
         if self._hierarchy.update(jac, shift / layout.rate):
             self.setup_work += _NEW_MATRICES
-            self._measured = {}
+            now, then = self._hierarchy.reach, self._measured_reach
+            if self._domain.any(np.any((now > _DRIFT * then) | (then > _DRIFT * now))):
+                self._measured = {}
 
     def _contraction_at(self, shift: complex, depth: int, norm: Norm) -> float:
         """Reuse a good measurement at a smaller shift or a poor one nearby, or else measure."""
@@ -181,6 +186,8 @@ class Multigrid(LanePreconditioner):
         # shifts would build levels that may never be used.
         spacing = _NEAR**2 if below or not depth else _WIDE
         shifts = [shift / spacing**k for k in range(SLOTS if depth else 2)]
+        if not self._measured:
+            self._measured_reach = self._hierarchy.reach
         self._measured |= dict(zip(map(abs, shifts), self._measure(shifts, norm), strict=False))
         return self._measured[size]
 
