@@ -14,14 +14,10 @@ import numpy as np
 from scipy import fft
 
 from mol_rk.problem.calls.probing import Function, probe
+from mol_rk.structure.grid import MOST_MISFIT, find_members, misfit
 
 Apply = Callable[[np.ndarray], np.ndarray]
 
-# The most species that are tried where none are declared. Each takes a call of `fun`.
-_MOST_SPECIES = 8
-# The share of a product that may differ from a shifted one, or from a convolution. A larger one
-# admits coefficients that vary more, and leaves more iterations to GMRES.
-_MOST_MISFIT = 0.3
 # The step, as a share of each component. The symbol of a long wave is a sum of large entries that
 # cancel, so rounding matters more than curvature does, and the step is much longer than usual.
 _STEP = 2.0**-10
@@ -104,63 +100,18 @@ class Circulant:
 def find_grid(
     fun: Function, t: float, y: np.ndarray, sizes: np.ndarray, fields: np.ndarray | None = None
 ) -> tuple[Grid, float] | None:
-    """The grid on which the Jacobian is nearly a convolution, and the share of it that is not.
-
-    An axis shows in that shifting a vector along it shifts its product with the Jacobian. That
-    takes a call of `fun` for each divisor of the state's length, and a few if there is no grid.
-    The species are the largest of the declared `fields`. Without those there is no pattern to find
-    them in, so they are read from the shifts too.
-    """
-    n, f, signs = len(y), fun(t, y), np.random.default_rng(0).choice([-1.0, 1.0], len(y))
+    """The grid on which the Jacobian is nearly a convolution, and the share of it that is not."""
+    f, signs = fun(t, y), np.random.default_rng(0).choice([-1.0, 1.0], len(y))
 
     def product(v: np.ndarray) -> np.ndarray:
         return (probe(fun, t, y + _STEP * sizes * v) - f) / (_STEP * sizes)
 
-    def misfit(claimed: np.ndarray, measured: np.ndarray) -> float:
-        # A row whose move has left the domain of `fun` says nothing.
-        known = np.isfinite(claimed) & np.isfinite(measured)
-        share = np.linalg.norm((claimed - measured)[known]) / np.linalg.norm(measured[known])
-        return float(share) if 2 * np.count_nonzero(known) > size and share >= 0 else math.inf
-
-    def after_shift(stride: int, length: int) -> float:
-        source = np.arange(n)
-        source[order] = np.roll(order.reshape(-1, length, stride), 1, 1).ravel()
-        return misfit(response[source][order], product(signs[source])[order])
-
-    def has_axis(stride: int) -> bool:
-        return size % stride == 0 and after_shift(stride, size // stride) <= _MOST_MISFIT
-
-    # The unknowns of the grid form an array of shape (blocks, *axes, interleaved).
-    order, blocks, most_interleaved = np.arange(n), 1, _MOST_SPECIES
-    if fields is not None:
-        labels, counts = np.unique(fields, return_counts=True)
-        species = [np.flatnonzero(fields == label) for label in labels[counts == counts.max()]]
-        order, blocks, most_interleaved = np.concatenate(species), len(species), 1
-    size = len(order)
     with np.errstate(all="ignore"):
         response = product(signs)
-        interleaved = next(filter(has_axis, range(1, most_interleaved + 1)), None)
-        if interleaved is None:
+        if (members := find_members(product, signs, response, fields)) is None:
             return None
-        axes: list[int] = []
-        stride = interleaved
-        while stride < size // blocks:
-            lengths = _divisors(size // blocks // stride)
-            least, length = min((after_shift(stride, k), k) for k in lengths)
-            if least > _MOST_MISFIT:
-                break
-            axes, stride = [length, *axes], stride * length
-        if not axes or size // stride * interleaved > max(blocks, _MOST_SPECIES):
-            return None
-        members = np.moveaxis(order.reshape(-1, *axes, interleaved), -1, 1).reshape(-1, *axes)
-        grids = [Grid(members, ends) for ends in _TRANSFORMS]
+        grids, order = [Grid(members, ends) for ends in _TRANSFORMS], members.ravel()
         claims = (Circulant(grid, fun, t, y, f, sizes) @ (sizes * signs) for grid in grids)
         shares = [misfit((claim / sizes)[order], response[order]) for claim in claims]
     best = int(np.argmin(shares))
-    return (grids[best], shares[best]) if shares[best] <= _MOST_MISFIT else None
-
-
-def _divisors(n: int) -> list[int]:
-    """Those above 1."""
-    small = [k for k in range(1, math.isqrt(n) + 1) if n % k == 0]
-    return sorted({*small, *(n // k for k in small)} - {1})
+    return (grids[best], shares[best]) if shares[best] <= MOST_MISFIT else None

@@ -17,6 +17,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.notices import warn_user
 from mol_rk.structure.sparsity.dependence import Neighbourhood
 from mol_rk.structure.sparsity.detection import Sparsity, detect_pattern, extend_pattern
+from mol_rk.structure.structure import OnGrid
 
 
 class Findings:
@@ -187,7 +188,7 @@ class Discovered(JacobianSource):
         self.plan = Plan(choice, reason)
 
 
-class MatrixFree(LinearOperator):
+class MatrixFree(LinearOperator, OnGrid):
     """Products with the Jacobian at `t` and `y`, from differences of `fun`."""
 
     def __init__(
@@ -201,6 +202,7 @@ class MatrixFree(LinearOperator):
     ) -> None:
         super().__init__(float, (len(y), len(y)))
         self._grid, self._point, self._typical = grid, (function, t, y.copy(), f.copy()), typical
+        self.members = None if grid is None else grid.members
 
     @cached_property
     def circulant(self) -> Circulant | None:

@@ -6,13 +6,16 @@ iteration would freeze the mean unnoticed. So any solver for the stencil serves 
 and products with the whole Jacobian decide.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mol_rk.jacobian.sources import WithStencil
 from mol_rk.linalg.base import NEWTON_RTOL, Accelerator, ShiftedSolver, SolverBreakdown, SolverCosts
 from mol_rk.linalg.coupling import Coupling
+from mol_rk.linalg.krylov.gmres import Apply, GmresSolver, gmres
+from mol_rk.linalg.preconditioners.base import Preconditioner
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
@@ -34,62 +37,57 @@ def with_remainder(inner: ShiftedSolver, jac: Matrix, mass: Mass) -> ShiftedSolv
     return RemainderSolver(inner, jac, mass) if isinstance(jac, WithStencil) else inner
 
 
-class RemainderSolver(ShiftedSolver):
-    """Takes the answer of `inner` where the remainder hardly changes it, and iterates otherwise.
+class RemainderStalls(SolverBreakdown):
+    """No other solver for the stencil would do better, but a shorter step may."""
 
-    A residual is measured over ``σ M``, where it bounds the error of a dissipative problem.
-    """
+
+class _Stencil(Preconditioner):
+    """A rough solve with the stencil alone."""
+
+    def __init__(self, solver: ShiftedSolver) -> None:
+        self._solver, self.name = solver, solver.name
+        self._known: np.ndarray | None = None
+
+    def update(self, jac: Matrix, mass: Mass, shifts: Sequence[complex], norm: Norm) -> None:
+        self._solver.set_shifts(shifts, norm)
+
+    def begin(self, rhs: np.ndarray, known: np.ndarray | None, norm: Norm) -> None:
+        """The next block will be a multiple of `rhs`, whose rough solution may be `known`."""
+        self._known, self._norm = None, norm
+        if known is not None and known.any() and rhs.any():
+            self._known = (known if rhs.dtype.kind == "c" else known.real) / np.abs(rhs).max()
+
+    def apply(self, block: np.ndarray, group: int) -> np.ndarray:
+        known, self._known = self._known, None
+        if known is not None:
+            return known * np.abs(block).max()
+        return self._solver.solve(group, block, NEWTON_RTOL, self._norm)
+
+
+class RemainderSolver(GmresSolver):
+    """GMRES around `inner`, whose corrections stand as they are while the remainder is weak."""
+
+    _caution = 1.0  # each iteration costs calls of `fun`
 
     def __init__(self, inner: ShiftedSolver, jac: WithStencil, mass: Mass) -> None:
-        super().__init__(inner.space, inner.stats)
-        self._inner, self.name, self.passes = inner, inner.name, inner.passes
-        self._jac, self._mass, self._stencil = jac, mass, jac.stencil
+        self._by_stencil = _Stencil(inner)
+        super().__init__(inner.space, inner.stats, self._by_stencil)
+        self._inner, self.passes, self._stencil = inner, inner.passes, jac.stencil
+        self.set_jacobian(jac, mass)
 
     @property
     def costs(self) -> SolverCosts:  # type: ignore[override]
         return self._inner.costs._replace(exact=False)
 
-    def set_jacobian(self, jac: Matrix, mass: Mass) -> None:
-        raise TypeError("Each Jacobian gets a solver of its own from `with_remainder`.")
-
     def set_shifts(self, shifts: Sequence[complex], norm: Norm) -> None:
-        self._inner.set_shifts(shifts, norm)
-        self._shifts, self._masses, sizes = shifts, np.abs(self._mass.diagonal), norm.sizes()
+        super().set_shifts(shifts, norm)
         # The residual of a constraint bounds no error, so there the remainder never counts as weak.
-        self._is_weak = bool(self._masses.all())
-        # What stands for σ M in a row without mass.
-        self._algebraic = np.where(self._masses > 0, 0.0, abs(self._stencil) @ sizes / sizes)
+        self._is_weak = bool(self._mass.diagonal.all())
+        self._rough: Iterator[np.ndarray] = iter(())  # the stencil's answers to the next solves
 
     def solve(self, index: int, rhs: np.ndarray, rtol: float, norm: Norm) -> np.ndarray:
-        """GCR, since the preconditioner may be an iteration too (Eisenstat, Elman and Schultz)."""
-        shift, rtol = self._shifts[index], max(rtol, _LEAST_RTOL)
-        sizes, units = norm.sizes(), self._units(shift)
-        x, residual = np.zeros_like(rhs), rhs / (units * sizes)
-        whole = np.linalg.norm(residual)
-        basis: list[tuple[np.ndarray, np.ndarray]] = []
-        while residual.any():
-            if len(basis) == _MOST_ITERATIONS:
-                raise RemainderStalls("the iteration on the Jacobian's stencil does not converge")
-            z = self._inner.solve(
-                index, residual * units * sizes, NEWTON_RTOL if basis else rtol, norm
-            )
-            product = self._jac @ z
-            if self._is_weak and not basis and self._is_negligible(z, product, units, rtol, norm):
-                return z
-            self.stats.linear_iterations += 1
-            image = (shift * self._mass.apply(z) - product) / (units * sizes)
-            for old, old_image in basis:
-                overlap = np.vdot(old_image, image)
-                z, image = z - overlap * old, image - overlap * old_image
-            length = np.linalg.norm(image)
-            if not 0 < length < np.inf:
-                raise RemainderStalls("the iteration on the Jacobian's stencil has broken down")
-            basis.append((z / length, image / length))
-            share = np.vdot(image, residual) / length**2
-            x, residual = x + share * z, residual - share * image
-            if np.linalg.norm(residual) <= rtol * min(whole, np.linalg.norm(x / sizes)):
-                break
-        return x
+        self._by_stencil.begin(rhs, next(self._rough, None), norm)
+        return super().solve(index, rhs, max(rtol, _LEAST_RTOL), norm)
 
     def correct(
         self,
@@ -101,16 +99,15 @@ class RemainderSolver(ShiftedSolver):
         accelerator: Accelerator | None = None,
     ) -> float:
         """First by the inner solver, which may carry all shifts through one pass."""
+        before = z.copy()
+        size = self._inner.correct(
+            coupling, rhs, z, mass, norm, accelerator if self._is_weak else None
+        )
+        change = z - before
+        self._is_weak = self._is_weak and self._is_negligible(change[-1], coupling, norm)
         if self._is_weak:
-            before = z.copy()
-            size = self._inner.correct(coupling, rhs, z, mass, norm, accelerator)
-            change, units = z[-1] - before[-1], self._units(min(map(abs, coupling.shifts)))
-            self._is_weak = self._is_negligible(
-                change, self._jac @ change, units, NEWTON_RTOL, norm
-            )
-            if self._is_weak:
-                return size
-            z[:] = before
+            return size
+        z[:], self._rough = before, iter(coupling.T_inv @ change)
         if not mass.varies:
             return super().correct(coupling, rhs, z, mass, norm)
         change = np.zeros(z.shape)  # here `rhs` is the whole residual
@@ -121,18 +118,27 @@ class RemainderSolver(ShiftedSolver):
     def observe(self, rate: float, norm: Norm) -> bool:
         return self._inner.observe(rate, norm)
 
-    def max_growth(self, steps_left: float) -> float:
-        return self._inner.max_growth(steps_left)
+    def _iterate(
+        self,
+        operator: Apply,
+        rhs: np.ndarray,
+        rtol: float,
+        precondition: Apply | None = None,
+        solution_rtol: float = math.inf,
+    ) -> np.ndarray:
+        most = _MOST_ITERATIONS
+        x, count, converged = gmres(
+            operator, rhs, rtol, self.space, most, most, precondition, solution_rtol
+        )
+        self.stats.linear_iterations += count
+        if not converged:
+            raise RemainderStalls("the iteration on the Jacobian's stencil does not converge")
+        return x
 
-    def _units(self, shift: complex) -> np.ndarray:
-        return abs(shift) * self._masses + self._algebraic
+    def _is_negligible(self, x: np.ndarray, coupling: Coupling, norm: Norm) -> bool:
+        """Whether the remainder would hardly change a solution `x`.
 
-    def _is_negligible(
-        self, x: np.ndarray, product: np.ndarray, units: np.ndarray, rtol: float, norm: Norm
-    ) -> bool:
-        """Whether the remainder would change a solution `x` by less than the share `rtol`."""
-        return norm((product - self._stencil @ x) / units) <= rtol * norm(x)
-
-
-class RemainderStalls(SolverBreakdown):
-    """No other solver for the stencil would do better, but a shorter step may."""
+        Its residual is measured over ``σ M``, where it bounds the error of a dissipative problem.
+        """
+        units = min(map(abs, coupling.shifts)) * np.abs(self._mass.diagonal)
+        return norm((self._jac @ x - self._stencil @ x) / units) <= NEWTON_RTOL * norm(x)

@@ -106,7 +106,7 @@ class IterationMatrix:
         sizes = structure.field_sizes(space).tolist()
         known = [space.global_size] if earlier is None else earlier.field_sizes(space).tolist()
         if len(sizes) > 1 and sizes != known:
-            reason = "the Jacobian's pattern repeats one mesh for several species"
+            reason = "the Jacobian repeats one mesh for several species"
             if system.fields is not None:
                 reason = "`fields` declares them"
             if space.paired:

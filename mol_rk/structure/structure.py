@@ -15,6 +15,12 @@ from mol_rk.structure.fields import find_fields, points_of_fields
 _GROWTH = 1.25
 
 
+class OnGrid:
+    """A Jacobian without a pattern, with the `members` of its grid if `find_members` found one."""
+
+    members: np.ndarray | None
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
     """A guess at how the unknowns belong together. A wrong one may cost time, but not accuracy.
@@ -57,6 +63,13 @@ def find_structure(
         fields, points = find_fields(pattern, space)
     else:
         fields, points = np.zeros(space.size, np.int32), np.arange(space.size, dtype=np.int32)
+    if isinstance(jac, OnGrid) and jac.members is not None:
+        members, beside = jac.members.reshape(len(jac.members), -1), np.ones(space.size, bool)
+        beside[members] = False
+        points[members] = np.arange(members.shape[1])
+        points[beside] = members.shape[1] + np.arange(np.count_nonzero(beside))
+        if declared is None:
+            fields[members] = np.arange(len(members))[:, None]
     row_sizes = mass.diagonal if mass.is_diagonal else abs(mass.as_csr()).sum(axis=1)
     return Structure(pattern, fields, points, row_sizes == 0)
 

@@ -89,3 +89,15 @@ def test_fixed_steps_are_solved_to_rounding_however_stiff():
         for name in ("krylov", "band")
     ]
     np.testing.assert_allclose(runs[0].y, runs[1].y, atol=1e-11)
+
+
+def test_a_preconditioner_may_change_with_every_call():
+    rng, diagonal = np.random.default_rng(0), np.logspace(0, 6, 200)
+
+    def rough(v):
+        return v / diagonal * rng.uniform(0.8, 1.2, 200)
+
+    space = Space(200, 1.0, 1.0)
+    x, _, converged = gmres(diagonal.__mul__, np.ones(200), 1e-10, space, 30, precondition=rough)
+    assert converged
+    np.testing.assert_allclose(x, 1 / diagonal, rtol=1e-8)

@@ -104,7 +104,17 @@ def binding():
     return lambda t, y: matrix @ y, lambda t, y: matrix, y0, 0.3, labels
 
 
-@pytest.mark.parametrize("make", [brusselator, binding])
+def allen_cahn():
+    matrix, (x, y) = grid(36, 2)
+
+    def jac(t, u):
+        return 0.01 * matrix + sp.diags_array(1 - 3 * u**2)
+
+    y0 = np.sin(7 * x) * np.sin(5 * y)
+    return lambda t, u: 0.01 * (matrix @ u) + u - u**3, jac, y0, 4.0, np.zeros(len(x), int)
+
+
+@pytest.mark.parametrize("make", [brusselator, binding, allen_cahn])
 @pytest.mark.parametrize("declared", [False, True])
 def test_a_passive_unknown_changes_the_work_by_under_15_per_cent(make, declared):
     fun, jac, y0, end, labels = make()
@@ -185,3 +195,15 @@ def test_gradients_take_fields():
     sol = mol_rk.forward_sensitivity(*given, **options)
     np.testing.assert_allclose(sol.dy_dp, -np.exp(-1), rtol=1e-5)
     assert records(sol.stats) == ["2 fields of 2 unknowns each"]
+
+
+def test_the_species_of_a_convolution_are_the_fields_of_the_run():
+    squares = np.fft.rfftfreq(256, 1 / 256)[:, None] ** 2 * [1.0, 4.0]
+
+    def fun(t, y):
+        u = y.reshape(256, 2)
+        return (np.fft.irfft(-squares * np.fft.rfft(u, axis=0), axis=0) + u[:, ::-1]).ravel()
+
+    sol = mol_rk.solve_ivp(fun, (0, 0.1), np.ones(512), "radau", jac_sparsity="convolution")
+    np.testing.assert_allclose(sol.y_last, np.exp(0.1), rtol=1e-3)
+    assert records(sol.stats) == ["2 fields of 256 unknowns each"]

@@ -1,4 +1,4 @@
-"""The Krylov loop around any preconditioner that works on plain vectors: restarted GMRES.
+"""The Krylov loop around any preconditioner that works on plain vectors: flexible GMRES.
 
 It needs only products with ``J``, and no compiler. All inner products go through the `Space`.
 """
@@ -48,6 +48,9 @@ class GmresSolver(ShiftedSolver):
     Only one that vouches for its `visibility` acts from the left, which takes fewer iterations.
     """
 
+    # From the right, the residual must fall by this multiple of the error that is asked for.
+    _caution = KRYLOV_CONTRACTION / NEWTON_RTOL
+
     def __init__(self, space: Space, stats: Stats, preconditioner: Preconditioner) -> None:
         super().__init__(space, stats)
         self.name, self._preconditioner = preconditioner.name, preconditioner
@@ -95,34 +98,37 @@ class GmresSolver(ShiftedSolver):
         shifted_mass = abs(shift) * np.abs(mass.diagonal)
         units = sizes * np.where(shifted_mass > 0, shifted_mass, self._algebraic)
 
-        def solution(v: np.ndarray) -> np.ndarray:
-            if self._preconditioner.is_identity(index):
-                return sizes * v
-            return self._preconditioner.apply(units * v, index)
+        def precondition(v: np.ndarray) -> np.ndarray:
+            return self._preconditioner.apply(units * v, index) / sizes
 
         def operator(v: np.ndarray) -> np.ndarray:
-            x = solution(v)
+            x = sizes * v
             return (shift * mass.apply(x) - by_parts(jac.__matmul__, x)) / units
 
         # Stiff terms can make the right-hand side far larger than the solution. A residual that
         # is small beside it may then still hold all the slow modes.
-        def allowed(v: np.ndarray) -> float:
-            return rtol * _length(solution(v) / sizes, self.space)
-
-        residual_rtol = rtol * KRYLOV_CONTRACTION / NEWTON_RTOL
-        return solution(self._iterate(operator, rhs / units, residual_rtol, allowed))
+        inverse = None if self._preconditioner.is_identity(index) else precondition
+        return sizes * self._iterate(operator, rhs / units, self._caution * rtol, inverse, rtol)
 
     def _iterate(
         self,
         operator: Apply,
         rhs: np.ndarray,
         rtol: float,
-        allowed: Callable[[np.ndarray], float] | None = None,
+        precondition: Apply | None = None,
+        solution_rtol: float = math.inf,
     ) -> np.ndarray:
         space, rtol = self.space, max(rtol, _FINEST_RTOL)
         while True:
             x, count, converged = gmres(
-                operator, rhs, rtol, space, _ITERATION_LIMIT, self._restart, allowed
+                operator,
+                rhs,
+                rtol,
+                space,
+                _ITERATION_LIMIT,
+                self._restart,
+                precondition,
+                solution_rtol,
             )
             self.stats.linear_iterations += count
             if converged:
@@ -144,11 +150,13 @@ def gmres(
     space: Space,
     limit: int,
     restart: int = _FIRST_RESTART,
-    allowed: Callable[[np.ndarray], float] | None = None,
+    precondition: Apply | None = None,
+    solution_rtol: float = math.inf,
 ) -> tuple[np.ndarray, int, bool]:
     """Return the solution, the iterations taken, and whether the residual fell by `rtol`.
 
-    If given, `allowed` is a further bound on the residual, and is proportional to the solution.
+    The residual must also be below `solution_rtol` times the solution. `precondition` acts from
+    the right. Its results are kept, so it may be an iteration itself (Saad's flexible GMRES).
     """
     x = np.zeros_like(rhs)
     scale = space.max(np.abs(rhs).max(initial=0.0))
@@ -158,12 +166,15 @@ def gmres(
     length = _length(rhs, space)
     target, floor, iterations = rtol * length, _FINEST_RTOL * length, 0
     basis = np.empty((restart + 1, len(rhs)), rhs.dtype)
+    directions = basis if precondition is None else np.empty_like(basis)
     while True:
         triangle = np.zeros((restart + 1, restart), rhs.dtype)
         rotation = np.eye(restart + 1, dtype=rhs.dtype)
         basis[0], largest, doubtful = residual / length, 0.0, False
         for k in range(restart):
-            w = operator(basis[k])
+            if precondition is not None:
+                directions[k] = precondition(basis[k])
+            w = operator(directions[k])
             iterations += 1
             column = np.zeros(k + 2, rhs.dtype)
             for _ in range(2):  # twice keeps classical Gram-Schmidt orthogonal
@@ -184,9 +195,9 @@ def gmres(
             left = length * abs(rotation[k + 1, 0])
             if left <= target or iterations >= limit or k + 1 == restart:
                 steps = solve_triangular(triangle[: k + 1, : k + 1], length * rotation[: k + 1, 0])
-                improved = x + steps @ basis[: k + 1]
-                if allowed is not None and left <= target:
-                    target = min(target, max(allowed(improved), floor))
+                improved = x + steps @ directions[: k + 1]
+                if solution_rtol < math.inf and left <= target:
+                    target = min(target, max(solution_rtol * _length(improved, space), floor))
                 if left <= target or iterations >= limit:
                     break
             basis[k + 1] = w / new
