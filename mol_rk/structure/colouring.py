@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mol_rk.problem.matrix.matrices import row_indices
-from mol_rk.structure.lattice import lattice_colouring, modular_colouring
+from mol_rk.structure.lattice import lattice_colouring
 
 # A colouring with at most this many colours for each entry of the longest row is taken at once.
 # Less tries the greedy one more often, which takes longer than several Jacobians' extra calls.
@@ -73,12 +73,11 @@ def colour_columns(pattern: sp.csr_array) -> np.ndarray:
 
 
 class ColouredPattern:
-    """A pattern with its colouring. `quickly` suits one that serves only once."""
+    """A pattern with its colouring."""
 
-    def __init__(self, matrix: sp.csr_array, quickly: bool = False) -> None:
+    def __init__(self, matrix: sp.csr_array) -> None:
         self.matrix, rows = matrix, row_indices(matrix)
-        colours = modular_colouring(matrix.indices - rows, matrix.shape[0]) if quickly else None
-        self.colours = colour_columns(matrix) if colours is None else colours
+        self.colours = colour_columns(matrix)
         self.count = int(self.colours.max()) + 1
         narrow = self.colours.astype(np.min_scalar_type(self.count))  # for a radix sort
         self._columns, self._entries = (

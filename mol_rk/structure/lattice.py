@@ -17,30 +17,24 @@ _MOST_AXES = 4
 _MOST_PAIRS = 200_000
 # The coefficients that are tried for each modulus. More find a colouring more often, and take time.
 _MOST_COEFFICIENTS = 1024
-# With more diagonals than this, no modulus is sought that tells them apart.
-_MOST_DIAGONALS = 200
 # An odd number with mixed bits, for hashing.
 _MIX = np.uint64(0x9E3779B97F4A7C15)
-
-
-def modular_colouring(offsets: np.ndarray, n: int) -> np.ndarray | None:
-    """Colour by the remainders of a modulus that tells all the diagonals apart, if one is small."""
-    distinct = np.flatnonzero(np.bincount(offsets + n))
-    if 0 < distinct.size <= _MOST_DIAGONALS:
-        for modulus in range(distinct.size, min(n, 3 * distinct.size)):
-            if np.bincount(distinct % modulus).max() == 1:
-                return np.arange(n, dtype=np.int32) % modulus
-    return None
 
 
 def lattice_colouring(pattern: sp.csr_array, longest_row: int) -> np.ndarray | None:
     """Return such a colouring of a sorted `pattern`, or None if it takes twice `longest_row`."""
     n, rng = pattern.shape[1], np.random.default_rng(0)
-    strides = grid_strides(_common_offsets(pattern, rng), n)
+    offsets = _common_offsets(pattern, rng)
+    strides = grid_strides(offsets, n)
+    if len(strides) == 1 and offsets.any():  # a few unknowns may stand beside the grid
+        strides = grid_strides(offsets, n - n % offsets.max())
     if not 1 < len(strides) <= _MOST_AXES:
         return None
-    lengths = np.append(strides[1:], n) // strides
-    points = np.indices(lengths[::-1]).reshape(-1, n)[::-1]
+    lengths = -(-np.append(strides[1:], n) // strides)
+    points = np.indices(lengths[::-1]).reshape(len(strides), -1)[::-1]
+    # They come first if the first row lacks the grid's longest step.
+    are_first = strides[-1] not in pattern.indices[: pattern.indptr[1]]
+    points = points[:, -n:] if are_first else points[:, :n]
     # With twice the length for each axis, a difference of two codes tells that of the points.
     radices = np.cumprod([1, *(2 * lengths[:-1])])
     differences = _differences(pattern, radices @ points, longest_row)

@@ -197,6 +197,21 @@ def test_gradients_take_fields():
     assert records(sol.stats) == ["2 fields of 2 unknowns each"]
 
 
+@pytest.mark.parametrize("where", [0, 1296])
+def test_a_probe_adds_under_15_per_cent_to_a_run_that_searches_for_its_pattern(where):
+    fun, _, y0, end, _ = allen_cahn()
+
+    def longer(t, y):
+        own = np.delete(y, where)
+        return np.insert(fun(t, own), where, own[655] - y[where])
+
+    options = {"method": "radau", "rtol": 1e-5, "atol": 1e-5}
+    plain = mol_rk.solve_ivp(fun, (0, end), y0, **options)
+    sol = mol_rk.solve_ivp(longer, (0, end), np.insert(y0, where, 1.0), **options)
+    np.testing.assert_allclose(np.delete(sol.y_last, where), plain.y_last, atol=1e-4)
+    assert sol.nfev < 1.15 * plain.nfev
+
+
 def test_the_species_of_a_convolution_are_the_fields_of_the_run():
     squares = np.fft.rfftfreq(256, 1 / 256)[:, None] ** 2 * [1.0, 4.0]
 

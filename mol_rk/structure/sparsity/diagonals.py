@@ -8,8 +8,6 @@ from mol_rk.structure.lattice import grid_strides
 
 # Diagonals are guessed only up to this many. Each costs a call, and memory for a whole column.
 _MOST_DIAGONALS = 160
-# With more diagonals than this for each entry of a column, group testing takes fewer calls.
-_DIAGONALS_PER_ENTRY = 12
 # An offset that occurs this often in a sample is a diagonal, and not chance.
 _ENTRIES_PER_OFFSET = 8
 # An offset belongs to the stencil, and not to the edges of a grid, from this share of the entries
@@ -40,10 +38,7 @@ def likely_offsets(rows: np.ndarray, columns: np.ndarray, on_grid: bool) -> np.n
     common = counts >= _ENTRIES_PER_OFFSET
     if on_grid and np.count_nonzero(~common) <= _RARE_OFFSETS + np.count_nonzero(common):
         common[:] = True
-    most = min(
-        _MOST_DIAGONALS, _DIAGONALS_PER_ENTRY * (1 + rows.size / max(1, np.unique(columns).size))
-    )
-    if counts[common].sum() < _REGULAR_SHARE * rows.size or common.sum() > most:
+    if counts[common].sum() < _REGULAR_SHARE * rows.size or common.sum() > _MOST_DIAGONALS:
         return None
     return offsets[common]
 

@@ -50,7 +50,7 @@ def search_rows(
         candidates = _survivors(candidates, parts, -(-n // parts**level), *tests)
     # A few false candidates remain, and they would ruin a factorisation's fill.
     entries = pattern_of(n, rows[row_indices(candidates)], candidates.indices)
-    coloured = ColouredPattern(entries, quickly=True)
+    coloured = ColouredPattern(entries)
     return None if 2 * coloured.count > n else experiment.confirmed(coloured)
 
 

@@ -23,12 +23,8 @@ from mol_rk.structure.sparsity.diagonals import (
 from mol_rk.structure.sparsity.group_testing import search_rows
 from mol_rk.structure.sparsity.verification import Gap, Prediction, check, predict
 
-# Up to this many unknowns, a call for each column is cheaper than a guess.
-_GUESS_ABOVE = 48
 # Rounds at one state before group testing takes over. Each costs about a sixth as much as that.
 _ROUNDS = 4
-# On an irregular mesh, the rounds go on while each names an entry in this share of the suspects.
-_LEAST_PROGRESS = 0.4
 
 
 class Findings(NamedTuple):
@@ -54,29 +50,31 @@ def search(
     on_grid = refutation is None or lies_on_diagonals(known)
     rows, named, guess, is_periodic = suspects, known, known, False
     last_call = experiment.calls + n // 2  # by then, a call for each column would be half done
-    for _ in range(_ROUNDS if n > _GUESS_ABOVE else 0):
+    pattern: ColouredPattern | None = None
+    for _ in range(_ROUNDS):
         sample = first_sample(experiment, rng) if gap is None else entries_in(experiment, gap, rng)
         dense_columns, sample = split_dense_columns(experiment, *sample)
         new = pattern_of(n, *sample)
         named = named + dense_columns + new
         # The edges of a periodic grid lie on many short diagonals, which rounds name only slowly.
         periodic = periodic_stencil(named) if refutation is None and not is_periodic else None
-        if periodic is not None:
-            guess, is_periodic = known + periodic, True
-        elif (offsets := likely_offsets(*sample, on_grid)) is not None:
-            # A gap is often one end of a periodic line, and the other end has the opposite offset.
-            offsets = offsets if gap is None else np.union1d(offsets, -offsets)
-            guess = guess + diagonal_pattern(n, offsets)
-        elif (mirrored := mirror_image(new, known)) is not None:
-            guess = guess + mirrored
-        elif gap is None or np.isin(sample[0], suspects).sum() <= _LEAST_PROGRESS * suspects.size:
-            break
-        # A row that still misses entries may confirm false ones, so all are confirmed anew.
-        confirmed = named
-        if guess is not known:
-            candidates = ColouredPattern(named + guess, quickly=not is_periodic)
-            confirmed = named + experiment.confirmed(candidates)
-        pattern = candidates.changed_to(confirmed) if is_periodic else ColouredPattern(confirmed)
+        if pattern is not None and suspects.size == 1:
+            # A lone row, such as a probe's, suggests nothing about the others.
+            pattern = pattern.changed_to(pattern.matrix + named)
+        else:
+            if periodic is not None:
+                guess, is_periodic = known + periodic, True
+            elif (offsets := likely_offsets(*sample, on_grid)) is not None:
+                # A gap is often one end of a periodic line, and the other has the opposite offset.
+                offsets = offsets if gap is None else np.union1d(offsets, -offsets)
+                guess = guess + diagonal_pattern(n, offsets)
+            elif (mirrored := mirror_image(new, known)) is not None:
+                guess = guess + mirrored
+            else:
+                break
+            # A row that still misses entries may confirm false ones, so all are confirmed anew.
+            candidates = ColouredPattern(named + guess)
+            pattern = candidates.changed_to(named + experiment.confirmed(candidates))
         gap, prediction = check(experiment, pattern, rng)
         if gap is None:
             return _without_false_entries(experiment, pattern, known, prediction)

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
-from mol_rk.linalg.preconditioners.multigrid.level import LEAST_MASS, Blocks, Level, take_apart
+from mol_rk.linalg.preconditioners.multigrid.level import Blocks, Level, take_apart
 from mol_rk.linalg.preconditioners.multigrid.reduction import Reduction
 from mol_rk.linalg.preconditioners.multigrid.transport_reaction import (
     mesh_graph,
@@ -57,7 +57,6 @@ class Hierarchy:
         # The transport and the reactions of the coarsest level for which each is up to date.
         self._transport, self._transport_depth = with_blocks(jac, own), 0
         self._reactions, self._reactions_depth = blocks.within - own, 0
-        self._finest_reactions = self._reactions
         self._mass = mass_blocks.within + mass_blocks.between  # of the coarsest level so far
         self._points = domain.coarsening(mesh_graph(self._transport, own, domain))
         finest, self._mass_couples = self._new_level(), domain.any(mass_blocks.reach.any())
@@ -87,7 +86,6 @@ class Hierarchy:
         finest.set_blocks(blocks.within)
         own = -self._balance * blocks.between
         self._reactions, self._reactions_depth = blocks.within - own, 0
-        self._finest_reactions = self._reactions
         self.reach = blocks.reach
         if moved := self._has_moved(blocks, shift):
             self._transport, self._transport_depth = with_blocks(jac, own), 0
@@ -113,22 +111,6 @@ class Hierarchy:
     def drop_shifts(self, group: int) -> None:
         for level in self.levels:
             level.drop_shifts(group)
-
-    def is_dominant(self, shift: complex) -> bool:
-        """Whether this shift makes the matrix so diagonally dominant that sweeps must solve it."""
-        finest = self.levels[0]
-        if not finest.is_bounded or finest.sweeps_to_solve(strength(shift)) is None:
-            return False
-        return finest.sweeps_to_solve(strength(shift) - self._growth()) is not None
-
-    def _growth(self) -> float:
-        """Gershgorin's bound on the rate at which reactions grow, and so undo the shift."""
-        finest = self.levels[0]
-        mass = np.einsum("kaa->ka", finest.mass_blocks)
-        reactions = self._finest_reactions
-        own = np.einsum("kaa->ka", reactions)
-        rates = np.sign(mass) * own + (np.einsum("kac->ka", np.abs(reactions)) - np.abs(own))
-        return self._domain.max((rates / np.maximum(np.abs(mass), LEAST_MASS)).max(initial=0.0))
 
     def v_cycle(self, group: int) -> np.ndarray:
         """One V-cycle from zero. The result is work space, and may be `rhs`."""

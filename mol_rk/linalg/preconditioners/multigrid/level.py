@@ -66,7 +66,6 @@ class Level:
         orders = for_each(points.sweep_order, self.ranges)
         self.parts = [Part(*pair, species) for pair in zip(self.ranges, orders, strict=True)]
         self.x = lane_array(0, "f4")
-        self._mass_couples = False
         self._shifts: dict[int, np.ndarray] = {}
 
     def set_pattern(self, matrix: sp.csr_array) -> None:
@@ -80,7 +79,6 @@ class Level:
         """Take the entries between points from arrays on the pattern."""
         for_each(lambda part: part.set_values(data, masses), self.parts)
         self.entries = sum(len(part.values) for part in self.parts)
-        self._mass_couples |= masses is not None
 
     def set_matrix(self, matrix: sp.csr_array) -> None:
         """Take a pattern and its values, where the next values may have another pattern."""
@@ -115,11 +113,6 @@ class Level:
             gains = _ACCURACY ** (-1 / np.append(1, worth * np.arange(2, _MOST_SWEEPS + 1)))
             least = [((g * transport.reach - diagonal) / mass).max(initial=-np.inf) for g in gains]
         self._thresholds = [self._domain.max(shift) for shift in least]
-
-    @property
-    def is_bounded(self) -> bool:
-        """Whether the count of `sweeps_to_solve` rests on a bound rather than on a guess."""
-        return not self._directed and not self._mass_couples
 
     def sweeps_to_solve(self, shift: float) -> int | None:
         return next((k for k, least in enumerate(self._thresholds, 1) if shift >= least), None)

@@ -64,7 +64,6 @@ class Multigrid(LanePreconditioner):
         self._measured: dict[float, float] = {}  # the contraction, by the size of the shift
         self._product: Product | None = None  # it is large, and so made on demand
         self._coarsening_requests = 0
-        self._is_doubted = False  # Newton's iteration has been slow, so nothing is assumed
 
     def analyse(self, jac: Matrix, mass: Mass) -> None:
         self._pencil.update(jac, mass)
@@ -97,7 +96,6 @@ class Multigrid(LanePreconditioner):
         """Measure the contraction again if Newton is slower than a good V-cycle would allow."""
         if rate < _SLOW_NEWTON or not self._shifts:
             return False
-        self._is_doubted = True
         before, self._measured = self._contraction, {}
         self._prepare(norm)
         return before <= _GOOD < self._contraction
@@ -176,8 +174,6 @@ class Multigrid(LanePreconditioner):
 
     def _contraction_at(self, shift: complex, depth: int, norm: Norm) -> float:
         """Reuse a good measurement at a smaller shift or a poor one nearby, or else measure."""
-        if not self._is_doubted and self._hierarchy.is_dominant(shift):
-            return 0.0
         size = abs(shift)
         below = [tried for tried in self._measured if size / _WIDE < tried <= size * _NEAR]
         if below and (self._measured[max(below)] <= _GOOD or max(below) >= size / _NEAR):
