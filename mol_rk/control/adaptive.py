@@ -14,14 +14,10 @@ from mol_rk.problem.norm import error_norm
 from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper
 from mol_rk.steppers.interpolant import Step
 
-_ROOM_TO_SHRINK = 10  # a step begins at so many times the shortest, or more
-_GROWTH_AT_REST = 10  # a larger one crosses a long rest sooner, and is likelier to miss a pulse
-# A state is still if a step moves it by less than the first number of tolerances, and stirs if a
-# later one moves it by the second. Higher ones let rounding carry it further before that is seen.
-_STILL, _STIRS = 1e-4, 1e-3
-# A step that moves the state by less than the first number of tolerances meets no nonlinearity, so
-# a Newton rate above the second may be rounding. A wider net spends calls on looking for a rest.
-_LINEAR_MOVE, _SLOW_RATE = 0.1, 0.2
+# A step begins at so many times the shortest, or more, so that it can still be shortened.
+_ROOM_TO_SHRINK = 10
+# Steps at rest grow by this factor. A larger one ends a long rest sooner, and may miss a pulse.
+_GROWTH_AT_REST = 10
 
 
 class AdaptiveSteps:
@@ -33,7 +29,6 @@ class AdaptiveSteps:
         self._controller = Controller(orders, rtol, max_step, stepper.costs)
         self._monitor, self._projection = StallMonitor(stepper), projection_for(stepper)
         self._rest = Rest(stepper)
-        self._is_still = False
         self._jumps = JumpCrossing(stepper)
         self._signs: SignMonitor | None = None
         self.order = self._controller.order  # of the last accepted step
@@ -44,7 +39,7 @@ class AdaptiveSteps:
 
     def restart(self, h: float | None = None) -> None:
         """Forget the steps so far, after a jump in the problem. Without `h`, a size is guessed."""
-        self._h, self._is_still = h, False
+        self._h = h
         self._rest.end()
         self._controller.forget(h or 0.0)
         self._monitor.restart()
@@ -63,7 +58,7 @@ class AdaptiveSteps:
             error_order = stepper.error_order_at(controller.order)
             self._h = first_step(self._system, state, t_stop - t, error_order, norm)
         signs = self._signs = self._signs or SignMonitor(self._system, state.y)
-        h, failed = max(self._h, _ROOM_TO_SHRINK * shortest_step(t)), False
+        h = max(self._h, _ROOM_TO_SHRINK * shortest_step(t))
         self._jumps.note(min(h, t_stop - t))
         while True:
             t_end = controller.step_end(t, h, t_stop)
@@ -76,7 +71,6 @@ class AdaptiveSteps:
             decision = controller.decide(h, attempt)
             if isinstance(attempt, Failure):
                 stats.newton_failures += 1
-                failed = True
                 monitor.failed(attempt.cause, state, t_stop)
             elif decision.accept:
                 break
@@ -93,21 +87,10 @@ class AdaptiveSteps:
                 raise monitor.collapse(attempt, state, norm)
         self.order = stepper.order
         state, self._h = stepper.accept(attempt), decision.h
-        is_held = decision.h <= h and attempt.newton.nonlinear_rate > _SLOW_RATE
-        if failed or is_held or self._is_still or attempt.error < _STILL:
-            self._look_for_rest(attempt, t_stop, failed, is_held)
+        if state.t < t_stop:
+            self._rest.begin_if_steady(attempt)
         monitor.succeeded(attempt, t_stop)
         return attempt.step, state
-
-    def _look_for_rest(self, attempt: Attempt, t_stop: float, failed: bool, is_held: bool) -> None:
-        """In long steps at rest, rounding fails or slows Newton, or makes the state drift."""
-        step, end, norm = attempt.step, attempt.end, attempt.norm
-        moved = norm(step.y_end - step.y_start)
-        stirs = self._is_still and moved >= _STIRS
-        self._is_still = moved < (_STIRS if self._is_still else _STILL)
-        is_suspect = failed or stirs or (is_held and moved < _LINEAR_MOVE)
-        if is_suspect and end.t < t_stop and moved < 1:
-            self._rest.begin_if_steady(end, _GROWTH_AT_REST * (step.t_end - step.t_start), norm)
 
     def _step_at_rest(self, state: State, t_stop: float) -> Step | None:
         """A step that leaves the state as it is, or None if the state moves again."""

@@ -9,11 +9,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from mol_rk.problem.calls.probing import probe
+from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
-from mol_rk.steppers.base import State, Stepper
+from mol_rk.steppers.base import Attempt, State, Stepper
 
 # The order of the differences.
 _ORDER = 4
@@ -27,8 +27,11 @@ _WIDE_SPACING = 7e-5
 _FINE_SPACING = 1.1e-13
 # The factor by which a motion must exceed the noise to count as real.
 _MARGIN = 4.0
-# The tolerances by which all the rests of a run together may leave a component behind.
-_ALLOWANCE = 0.01
+# The steady state must lie within so many tolerances. More lets a rest begin sooner.
+_NEAR = 0.01
+# A rest is looked for once rounding in a row could move the state by so many tolerances in a step.
+# A higher bound lets the state drift further before, and a lower one wastes calls on looking.
+_NOTICEABLE = 1e-3
 # So many corrections seek the steady state. Each costs a call and a solve.
 _RELAXATIONS = 3
 # The shares of a step at rest at which `fun` is read: about the nodes of Radau IIA.
@@ -52,61 +55,69 @@ class Rest:
     """Lets a state stand still that nothing but the rounding errors of `fun` moves.
 
     At a steady state with a singular Jacobian, such as diffusion between insulating walls, nothing
-    damps those errors, and they would bound the step size for ever. A force above the noise, such
-    as that on a species which is almost used up, is counted against an allowance for the whole run.
+    damps those errors, and they would bound the step size for ever. The proof of a rest is a state
+    very near by at which `fun` is all noise. How small a real force is does not count.
     """
 
     def __init__(self, stepper: Stepper) -> None:
-        self._stepper, self._system, self._allowance = stepper, stepper.system, _ALLOWANCE
+        self._stepper, self._system = stepper, stepper.system
         self._noise: np.ndarray | None = None  # in each row of `fun`, while the state rests
-        self._speed = 0.0  # in tolerances for a unit of time, of the motion that is left out
+        self._chances = 0  # steps since the last rest after which another might have begun
 
     @property
     def has_begun(self) -> bool:
         return self._noise is not None
 
-    def begin_if_steady(self, state: State, h: float, norm: Norm) -> None:
-        """Begin if a step of size `h` at rest would be allowed."""
-        stepper, system = self._stepper, self._system
-        f = _relaxed_rhs(stepper, state, norm)
+    def begin_if_steady(self, attempt: Attempt) -> None:
+        """Begin at the end of this accepted step, if it was so long that rounding matters."""
+        stepper, system, state, norm = self._stepper, self._system, attempt.end, attempt.norm
+        h = state.t - attempt.step.t_start
+        if attempt.costs is None or norm(state.y - attempt.step.y_start) > 1:
+            return
+        if h * stepper.stiffness(norm) * EPS < _NOTICEABLE * system.space.least_rtol:
+            return
+        self._chances += 1
+        if self._chances.bit_count() > 1:  # so that a slow drift costs few calls
+            return
         # A kink lies on one side of the state at most, and noise is on both.
         sides = [_noise_samples(system, state, way * _FINE_SPACING * _BESIDE) for way in (1, -1)]
         noise = np.minimum(*(_response(stepper, samples, norm) for samples in sides))
-        is_noise = _response(stepper, f[None], norm) <= _MARGIN * noise
-        # With a mass that varies, a force that moves nothing now may do so later.
-        masses = 0.0 if system.mass.varies else np.abs(system.mass.diagonal)
-        speeds = np.where(is_noise | (f == 0), 0.0, np.abs(f) * norm.weights / masses)
-        self._speed = system.space.max(np.nan_to_num(speeds, nan=math.inf).max(initial=0.0))
-        if h * self._speed <= self._allowance:
-            self._noise = np.abs(sides).max(axis=1).min(axis=0)
+
+        def moves(f: np.ndarray) -> np.ndarray:
+            return ~(_response(stepper, f[None], norm) <= _MARGIN * noise) & (f != 0)
+
+        y, f = _relaxed(stepper, state, norm)
+        moving = moves(f)
+        # A species that is used up has no noise, and only at zero itself no force.
+        used_up = moving & (np.abs(y) * norm.weights <= _NEAR)
+        if system.space.any(used_up.any()):
+            moving = moves(probe(system.function.consume, state.t, y * ~used_up))
+        if not system.space.any(moving.any()):
+            self._noise, self._chances = np.abs(sides).max(axis=1).min(axis=0), 0
 
     def lasts(self, state: State, t_end: float) -> bool:
-        """Whether the state may stand still until `t_end`. If not, the rest has ended."""
-        system, h, noise = self._system, t_end - state.t, self._noise
-        times = (state.t + share * h for share in _CHECKED_TIMES)
+        """Whether `fun` keeps its value until `t_end`. If not, the rest has ended."""
+        system, noise = self._system, self._noise
+        times = (state.t + share * (t_end - state.t) for share in _CHECKED_TIMES)
         changes = (np.abs(probe(system.function, t, state.y) - state.f) for t in times)
-        if h * self._speed > self._allowance or any(
-            system.space.any(not (change <= noise).all()) for change in changes
-        ):
+        if any(system.space.any(not (change <= noise).all()) for change in changes):
             self.end()
-            return False
-        self._allowance -= h * self._speed
-        return True
+        return self.has_begun
 
     def end(self) -> None:
         self._noise = None
 
 
-def _relaxed_rhs(stepper: Stepper, state: State, norm: Norm) -> np.ndarray:
-    """`fun` without what inexact solves have left in stiff components, which is no motion."""
+def _relaxed(stepper: Stepper, state: State, norm: Norm) -> tuple[np.ndarray, np.ndarray]:
+    """The state without what inexact solves have left in stiff components, and `fun` there."""
     y, f = state.y, state.f
     with suppress(StepFailure):
         for _ in range(_RELAXATIONS):
-            y = y + stepper.response(f, norm).real
-            if not norm(y - state.y) <= _ALLOWANCE:
+            better = y + stepper.response(f, norm).real
+            if not norm(better - state.y) <= _NEAR:
                 break
-            f = probe(stepper.system.function, state.t, y)
-    return f
+            y, f = better, probe(stepper.system.function, state.t, better)
+    return y, f
 
 
 def _noise_samples(system: System, state: State, offsets: np.ndarray) -> np.ndarray:

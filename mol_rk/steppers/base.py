@@ -142,6 +142,10 @@ class Stepper(ABC):
         """The `error_order` of a step of this order."""
         return self.error_order
 
+    def stiffness(self, norm: Norm) -> float:
+        """About the fastest rate of the problem, as far as the method knows it."""
+        return 0.0
+
     def diagnose(self, state: State) -> str | None:
         """What is wrong with the user's input at this state, if a check finds anything."""
         return None

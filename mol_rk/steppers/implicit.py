@@ -10,7 +10,7 @@ from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.nonlinear.jacobian.after_jump import still_serves
-from mol_rk.nonlinear.mass.consistent_start import make_consistent
+from mol_rk.nonlinear.mass.consistent_start import fastest_rate, make_consistent
 from mol_rk.nonlinear.mass.index_two import IndexTwo, find_index_two, off_flat_part
 from mol_rk.nonlinear.stage_solver import StageSolver
 from mol_rk.problem.diagnostics import require_finite
@@ -51,9 +51,9 @@ class ImplicitStepper(Stepper):
         self._source, self._choice = context.linear_algebra()
         self._trusts_guess, self._started = trusts_guess, False
         self.index_two: IndexTwo | None = None
-        self._last_slope: np.ndarray | None = (
-            None  # at the end of the last step, if the mass varies
-        )
+        # The slope at the end of the last step, if the mass varies.
+        self._last_slope: np.ndarray | None = None
+        self._stiffness: tuple[object, float] = None, 0.0  # a Jacobian, and its fastest rate
 
     def start(self, t: float, y: np.ndarray, t_stop: float) -> State:
         system, is_first = self.system, not self._started
@@ -106,6 +106,11 @@ class ImplicitStepper(Stepper):
             step = attempt.step
             self._last_slope = step.basis.end_slope @ step.rows / (step.t_end - step.t_start)
         return super().accept(attempt)
+
+    def stiffness(self, norm: Norm) -> float:
+        if self._stiffness[0] is not self.matrix.jac:
+            self._stiffness = self.matrix.jac, fastest_rate(self.system, self.matrix, norm)
+        return self._stiffness[1]
 
     def diagnose(self, state: State) -> str | None:
         return self.matrix.source.fault(state.t, state.y)

@@ -118,6 +118,14 @@ def test_a_closed_system_rests_although_a_species_is_used_up():
         a, b = state.reshape(2, -1)
         return np.r_[A @ a - a, A @ b + a]
 
-    sol = mol_rk.solve_ivp(fun, (0, 1e13), np.r_[x * y, 0 * x])
-    assert sol.success and sol.stats.steps < 100
+    sol = mol_rk.solve_ivp(fun, (0, 1e13), np.r_[x * y, 0 * x], max_steps=100)
+    assert sol.success
     assert in_tolerances(sol.y_last, np.repeat([0, 0.25], len(x))) < 0.2
+
+
+def test_a_drift_far_below_the_tolerance_still_reaches_its_threshold():
+    def fun(t, y):
+        return [1e-3 * y[1], (1 if y[0] < 300.001 else 27) - y[1] ** 3]
+
+    sol = mol_rk.solve_ivp(fun, (0, 2), [300, 1], mass=[1, 0])
+    assert sol.success and sol.y_last[1] == pytest.approx(3, rel=1e-3)
