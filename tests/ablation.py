@@ -1,0 +1,139 @@
+"""Switch off each rule for speed in turn, and count the work that it had saved.
+
+    python -m tests.ablation [RULE ...] [--seeds 40] [--size 1.0] [--rtol 1e-4] [--cache DIR]
+
+A rule earns its place if it saves a tenth on two unrelated problems, or rescues a kind of problem.
+The rules are switched off by patching, so the solver itself holds no switches.
+"""
+
+import argparse
+import inspect
+import math
+import warnings
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import numpy as np
+
+import mol_rk
+from pde_examples.bench.suites import SUITES
+from pde_examples.classics import CLASSICS
+from pde_examples.gallery import PROBLEMS
+from pde_examples.models import MODELS
+from tests.generated.judge import judge
+
+# For each rule, the attributes under mol_rk that are replaced to switch it off.
+RULES = {}
+
+# Work is counted in calls of `fun`. An iteration of Newton or of the linear solver, a Jacobian and
+# a factorisation each count as so many.
+PRICE = 5
+# A run that takes so many times the usual calls is given up.
+PATIENCE = 5
+
+
+class GivenUp(BaseException):
+    """It is no Exception, so that the solver cannot catch it."""
+
+
+def work_of(counts):
+    iterations = max(counts["newton_iterations"], counts["linear_iterations"])
+    return counts["nfev"] + PRICE * (iterations + counts["njev"] + counts["nlu"])
+
+
+def problems(size):
+    """Those of the benchmark's races, with their meshes scaled by `size`."""
+    for suite in "core", "models", "classics":
+        for name in SUITES[suite]:
+            make = (PROBLEMS | MODELS | CLASSICS)[name]
+            sizes = [p.default for p in inspect.signature(make).parameters.values()][:1]
+            yield name, make(*(round(size * usual) for usual in sizes if suite != "classics"))
+
+
+def solve(problem, rtol, most_calls=math.inf):
+    """The result, or None if the run fails or is given up."""
+    calls = 0
+
+    def fun(t, y):
+        nonlocal calls
+        calls += 1
+        if calls > most_calls:
+            raise GivenUp
+        return problem.fun(t, y)
+
+    try:
+        result = mol_rk.solve_ivp(
+            fun,
+            problem.t_span,
+            problem.y0,
+            t_eval=getattr(problem, "times", np.linspace(*problem.t_span, 5)),
+            rtol=rtol,
+            atol=rtol * getattr(problem, "atol_per_rtol", 1.0),
+            jac=problem.jac,
+            mass=problem.mass,
+            tstops=getattr(problem, "tstops", None),
+        )
+    except GivenUp:
+        return None
+    return result if result.success else None
+
+
+def outcome(problem, right, rtol, most_calls=math.inf):
+    """The work, the error in tolerances and the calls, all infinite for a run that fails."""
+    if (result := solve(problem, rtol, most_calls)) is None:
+        return math.inf, math.inf, math.inf
+    errors = (result.y - right).T / (getattr(problem, "atol_per_rtol", 1.0) + abs(right.T))
+    return work_of(result.stats), np.sqrt(np.mean(errors**2, axis=1)).max() / rtol, result.nfev
+
+
+def on_seeds(seeds, cache):
+    verdicts = [judge(seed, cache) for seed in range(seeds)]
+    return {
+        f"seed {v.seed}": (math.inf,) * 2 if v.failure else (work_of(v.counters), v.error)
+        for v in verdicts
+    }
+
+
+def row(rule, usual, without):
+    """Ratios are of the run without the rule to the usual one. Means leave out failed runs."""
+    work = {name: without[name][0] / own[0] for name, own in usual.items() if own[0] < math.inf}
+    ended = [name for name in work if work[name] < math.inf]
+    seeds = [name for name in ended if name.startswith("seed")]
+    error = {name: (without[name][1] + 0.01) / (usual[name][1] + 0.01) for name in ended}
+
+    def mean(ratios, names):
+        return f"{np.exp(np.mean([np.log(ratios[name]) for name in names] or [0])):.2f}"
+
+    most = sorted(work, key=work.get, reverse=True)[:4]
+    gains = ", ".join(f"{name} {work[name]:.2f}" for name in most)
+    means = mean(work, set(ended) - set(seeds)), mean(work, seeds), mean(error, ended)
+    return f"| {' | '.join([rule, *means, gains])} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rules", nargs="*", help=", ".join(RULES))
+    parser.add_argument("--seeds", type=int, default=40, help="generated problems to add")
+    parser.add_argument("--size", type=float, default=1.0, help="a factor on the meshes' sizes")
+    parser.add_argument("--rtol", type=float, default=1e-4)
+    parser.add_argument("--cache", help="a folder for the generated problems' references")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    cases = {name: (p, solve(p, args.rtol / 300).y) for name, p in problems(args.size)}
+    usual = {name: outcome(*case, args.rtol) for name, case in cases.items()}
+    usual |= on_seeds(args.seeds, args.cache)
+    print("| without | work, races | work, generated | error | largest ratios of work |")
+    print("|---|---|---|---|---|")
+    for rule in args.rules or RULES:
+        with ExitStack() as stack:
+            for target, value in RULES[rule].items():
+                stack.enter_context(patch(f"mol_rk.{target}", value))
+            without = {
+                name: outcome(*case, args.rtol, PATIENCE * usual[name][2])
+                for name, case in cases.items()
+            }
+            print(row(rule, usual, without | on_seeds(args.seeds, args.cache)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
