@@ -24,13 +24,17 @@ class AdaptiveSteps:
     def __init__(
         self, stepper: Stepper, orders: Sequence[int], first: float | None, max_step: float
     ) -> None:
-        self._stepper, self._system, self._h = stepper, stepper.system, first
-        rtol = self._system.space.least_rtol
-        self._controller = Controller(orders, rtol, max_step, stepper.costs)
-        self._monitor, self._projection = StallMonitor(stepper), projection_for(stepper)
-        self._rest = Rest(stepper)
-        self._jumps = JumpCrossing(stepper)
+        self._system, self._max_step = stepper.system, max_step
         self._signs: SignMonitor | None = None
+        self.iterations = 0  # Newton's, in the last step and its rejected attempts
+        self.use(stepper, orders, first)
+
+    def use(self, stepper: Stepper, orders: Sequence[int], h: float | None) -> None:
+        """Go on with this stepper, which has been started. What is known of the signs stays."""
+        self._stepper, self._h, rtol = stepper, h, self._system.space.least_rtol
+        self._controller = Controller(orders, rtol, self._max_step, stepper.costs)
+        self._monitor, self._projection = StallMonitor(stepper), projection_for(stepper)
+        self._rest, self._jumps = Rest(stepper), JumpCrossing(stepper)
         self.order = self._controller.order  # of the last accepted step
 
     @property
@@ -49,6 +53,7 @@ class AdaptiveSteps:
     def advance(self, state: State, t_stop: float) -> tuple[Step, State]:
         """Take one accepted step towards `t_stop`, or raise `RunFailure`."""
         stepper, controller, monitor = self._stepper, self._controller, self._monitor
+        self.iterations = 0
         if self._rest.has_begun:
             if (step := self._step_at_rest(state, t_stop)) is not None:
                 return step, State(self._system, step.t_end, state.y)
@@ -68,6 +73,7 @@ class AdaptiveSteps:
                 attempt = self._projection.judge(attempt, adaptive=True)
             else:
                 attempt = signs.judge(attempt)
+            self.iterations += attempt.newton.iterations if isinstance(attempt, Attempt) else 0
             decision = controller.decide(h, attempt)
             if isinstance(attempt, Failure):
                 stats.newton_failures += 1

@@ -61,7 +61,6 @@ class Controller:
     ) -> None:
         self._max_step, self._tuning = max_step, tuning_for(costs)
         self._orders = OrderSelection(orders, rtol, self._tuning)
-        self._knows_solver = costs is not None  # "auto" may begin without one
         self.forget()
 
     @property
@@ -88,9 +87,6 @@ class Controller:
     def decide(self, h: float, attempt: Attempt | Failure) -> Decision:
         """Judge an attempt of size `h`."""
         tuning = self._tuning = tuning_for(attempt.costs)
-        if attempt.costs is not None and not self._knows_solver:
-            self._knows_solver = True
-            self._orders.begin(tuning)
         proposed, self._proposed = self._proposed, 0.0
         if isinstance(attempt, Failure):
             return Decision(False, h * self._after_failure(h, attempt), self.order)
@@ -121,8 +117,7 @@ class Controller:
         last_h, last_error, _ = last
         trend = h / last_h * (last_error / error) ** exponent
         steady, self._trend = min(trend, self._trend), trend
-        # The order in hand is Radau's, even while "auto" takes explicit steps.
-        is_low = self.order <= _LOW_ORDER or attempt.costs is None
+        is_low = self.order <= _LOW_ORDER
         if steady > 1 and not is_low and self._tuning.follows_trend:
             # The time scale has grown twice running, and steps would lag behind it.
             return growth * min(steady, _MOST_TREND) ** _TREND_WEIGHT
@@ -152,9 +147,9 @@ class Controller:
         return min(most, standard_factor(attempt))
 
     def _after_failure(self, h: float, failure: Failure) -> float:
-        if failure.may_retry and not self._retried and failure.max_growth >= 1:
+        if failure.may_retry and not self._retried:
             self._retried = True
             return 1.0
         self._orders.after_failure(self._tuning)
         self._ceiling, self._lift, self._rejected = _AFTER_FAILURE * h, _LIFT, True
-        return min(_AFTER_FAILURE, failure.max_growth)
+        return _AFTER_FAILURE

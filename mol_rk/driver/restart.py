@@ -57,6 +57,7 @@ class ResumableLoop(TimeLoop):
     def start(self) -> None:
         if self._needs_new_stepper:
             self.stepper, self._needs_new_stepper = self._assembly.new_stepper(), False
+            self._switch, self._has_method = None, False
         super().start()
         self._restart_pending = False
 

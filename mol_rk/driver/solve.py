@@ -39,7 +39,7 @@ def solve_ivp(
         The initial state, real or complex, with any number of axes. Your functions get the state
         in this shape, and matrices refer to it flattened in C order.
     method : str or Tableau
-        ``"auto"`` takes an explicit method while that needs less work, and ``"radau"`` otherwise,
+        ``"auto"`` takes ``"rock4"`` while that needs less work, and ``"radau"`` otherwise,
         or if an option asks for an implicit one. ``"radau"`` switches among Radau IIA of orders 5,
         9 and 13; `methods` lists the other implicit ones. ``"rkc2"`` and ``"rock4"`` are explicit
         methods of orders 2 and 4, for moderately stiff problems whose eigenvalues lie near the

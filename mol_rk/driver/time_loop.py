@@ -3,7 +3,7 @@
 import logging
 import math
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,12 +16,15 @@ from mol_rk.control.projection import projected_start
 from mol_rk.driver.assembly import assemble
 from mol_rk.driver.options.options import Options
 from mol_rk.driver.stop_times import StopTimes
+from mol_rk.driver.switching import MethodSwitch
+from mol_rk.policy.method import why_only_radau
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, RunFailure, StepFailure
 from mol_rk.problem.norm import error_norm
 from mol_rk.problem.notices import warn_user
 from mol_rk.problem.system import LOGGER
 from mol_rk.steppers.base import State, Stepper
+from mol_rk.steppers.implicit import ImplicitStepper
 from mol_rk.steppers.interpolant import Step
 
 Steps = AdaptiveSteps | FixedSteps | GuidedSteps
@@ -45,7 +48,9 @@ class TimeLoop:
         self._state = State(self.system, options.start, options.y0)
         self._stops = StopTimes(options, self.system.transform)
         self._steps: Steps | None = None
-        self._at_stop = False
+        self._switch: MethodSwitch | None = None
+        self._first_size: float | None = None  # of a stepper that the switch has chosen
+        self._at_stop = self._has_method = False
         self._sizes, self._orders = array("d"), array("b")
         self._uncounted = 0  # steps that do not count towards `max_steps`
 
@@ -80,8 +85,9 @@ class TimeLoop:
         self._begin_segment(check_fun=True)
         self._report_start(given)
         if options.dt is None:
-            orders = options.method.orders
-            self._steps = AdaptiveSteps(self.stepper, orders, options.first_step, options.max_step)
+            self._steps = AdaptiveSteps(
+                self.stepper, self._stepper_orders, options.first_step, options.max_step
+            )
         else:
             self._steps = FixedSteps(self.stepper, self.t, options.dt)
 
@@ -99,9 +105,21 @@ class TimeLoop:
             raise RunFailure(
                 "with this `max_step`, the step size is less than the spacing of the times"
             )
-        step = self._advance(self._steps)
+        switch = self._switch
+        try:
+            if switch is not None and switch.stepper is not self.stepper:
+                self._change_stepper(switch.stepper, self._first_size)
+            step = self._advance(self._steps)
+        except RunFailure:
+            if switch is None or not switch.after_failure(self._state):
+                raise
+            self._change_stepper(switch.stepper, None)
+            step = self._advance(self._steps)
         self._at_stop = step.t_end >= self._stops.end
         self._count(step, self._steps.order)
+        if switch is not None and isinstance(self._steps, AdaptiveSteps):
+            h, iterations = step.t_end - step.t_start, self._steps.iterations
+            self._first_size = switch.after_step(self._state, h, iterations)
         return step
 
     def hand_over(self, make: Callable[[Stepper], GuidedSteps]) -> GuidedSteps:
@@ -135,6 +153,32 @@ class TimeLoop:
         stats = self.system.stats
         stats.step_sizes, stats.step_orders = np.array(self._sizes), np.array(self._orders, int)
 
+    def _choose_method(self) -> None:
+        self._has_method = True
+        context, method = self._assembly.context, self._options.method
+        reason: str | None = method.reason
+        if method.automatic:
+            reason = why_only_radau(self.system, context.mass_solver.singular, context.adaptive)
+        if reason is None:
+            assert isinstance(self.stepper, ImplicitStepper)
+            self._switch = MethodSwitch(context, self.stepper, self._state)
+            self.stepper = self._switch.stepper
+        else:
+            self.system.explain(self.t, "method", method.name, reason)
+
+    def _change_stepper(self, stepper: Stepper, h: float | None) -> None:
+        assert isinstance(self._steps, AdaptiveSteps)
+        self.stepper, at_stop = stepper, self._at_stop
+        self._begin_segment(check_fun=False)
+        self._steps.use(stepper, self._stepper_orders, h)
+        if at_stop:
+            self._steps.restart()
+
+    @property
+    def _stepper_orders(self) -> Sequence[int]:
+        is_implicit = isinstance(self.stepper, ImplicitStepper)
+        return self._options.method.orders if is_implicit else [self.stepper.order]
+
     def _advance(self, steps: Steps) -> Step:
         if self._at_stop:
             self._begin_segment(check_fun=False)
@@ -161,6 +205,8 @@ class TimeLoop:
             if check_fun:
                 require_finite(system, t, system.function(t, y))
                 system.function.pool.require_safe_layer()
+            if not self._has_method:
+                self._choose_method()
             self._state = projected_start(system, self.stepper.start(t, y, self._stops.end))
         except DomainError:
             raise

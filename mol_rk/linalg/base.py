@@ -1,6 +1,5 @@
 """The interface at which steppers and linear solvers meet."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -128,10 +127,6 @@ class ShiftedSolver(ABC):
     def observe(self, rate: float, norm: Norm) -> bool:
         """Learn how fast Newton contracted. Returns whether later solves will be better."""
         return False
-
-    def max_growth(self, steps_left: float) -> float:
-        """After an attempt: the most that the step can grow and still be economical."""
-        return math.inf
 
 
 def require_int32_indices(entries: int) -> None:

@@ -83,7 +83,9 @@ class Stats(Mapping[str, Any]):
     def __eq__(self, other: object) -> bool:
         """Whether two runs did the same work, whatever time it took."""
         return isinstance(other, Stats) and all(
-            np.array_equal(self[name], other[name]) for name in self if name != "seconds"
+            np.array_equal(self[name], other[name])
+            for name in self
+            if name not in ("seconds", "decisions")
         )
 
     def __repr__(self) -> str:

@@ -94,7 +94,6 @@ class Failure(NamedTuple):
     cause: StepFailure
     may_retry: bool = False  # the same step stands a better chance now
     costs: SolverCosts | None = None
-    max_growth: float = math.inf
 
 
 class Stepper(ABC):

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from mol_rk.jacobian.sources import Form
 from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.iteration_matrix import IterationMatrix
@@ -106,6 +107,10 @@ class ImplicitStepper(Stepper):
             step = attempt.step
             self._last_slope = step.basis.end_slope @ step.rows / (step.t_end - step.t_start)
         return super().accept(attempt)
+
+    def jacobian_form(self, t: float, y: np.ndarray) -> tuple[Form, int]:
+        """The form of the Jacobian, and the calls that one takes. This may search `fun` here."""
+        return self._source.find_form(t, y), self._source.calls
 
     def stiffness(self, norm: Norm) -> float:
         if self._stiffness[0] is not self.matrix.jac:
@@ -210,13 +215,8 @@ class ImplicitStepper(Stepper):
             require_finite(self.system, end.t, end.f)
 
     def _report(self, attempt: Attempt, request: Request) -> Attempt:
-        solver, growth = self.matrix.solver, attempt.max_growth
-        if self.adaptive and attempt.error <= 1:
-            growth = solver.max_growth((request.t_stop - request.t_end) / request.h)
-        order = 2 * self.stages.most_stages
-        return attempt._replace(
-            newton=self.stages.report(), costs=solver.costs, max_growth=growth, max_order=order
-        )
+        report, order = self.stages.report(), 2 * self.stages.most_stages
+        return attempt._replace(newton=report, costs=self.matrix.solver.costs, max_order=order)
 
     def _fail(self, cause: StepFailure, state: State, request: Request) -> Failure:
         if not self.adaptive:  # the next attempt goes without a predictor
@@ -233,10 +233,8 @@ class ImplicitStepper(Stepper):
                     self.matrix.renew(middle, y)
                     self._leave_flat_part(State(self.system, middle, y))
             return Failure(cause, may_retry)
-        solver = self.matrix.solver
-        growth = solver.max_growth((request.t_stop - state.t) / request.h)
         may_retry = self.stages.fail(cause, state.t, state.y, request.norm)
-        return Failure(cause, self._leave_flat_part(state) or may_retry, solver.costs, growth)
+        return Failure(cause, self._leave_flat_part(state) or may_retry, self.matrix.solver.costs)
 
     def _leave_flat_part(self, state: State) -> bool:
         """Where a constraint is flat, as ``q |q|`` is at rest, take the Jacobian beside the state.

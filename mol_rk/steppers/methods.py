@@ -14,7 +14,6 @@ from mol_rk.steppers.firk import predictors
 from mol_rk.steppers.firk.scheme import scheme_of
 from mol_rk.steppers.firk.stepper import FirkStepper
 from mol_rk.steppers.mdirk import MdirkStepper, Y12nbfStepper
-from mol_rk.steppers.switching import automatic
 from mol_rk.tableaux.catalogue import as_tableau, tableau
 from mol_rk.tableaux.nodes import final_stage, stays_in_step
 from mol_rk.tableaux.order import TOLERANCE, classical_order, stage_order
@@ -38,6 +37,8 @@ class Method:
     stays_in_step: bool = True  # no node lies outside [0, 1]
     needs_linear: bool = False
     takes_varying_mass: bool = False  # the slopes of its stages follow without a solve with M
+    automatic: bool = False  # ROCK4 may take its place
+    reason: str = "`method` names it"
 
     @property
     def explicit(self) -> bool:
@@ -52,7 +53,7 @@ def resolve(method: str | Tableau, predictor: str, corrected: bool = False) -> M
     make: StepperFactory
     if isinstance(method, str) and method.lower() == "auto":
         radau = resolve("radau", predictor, corrected)
-        return replace(radau, make=partial(automatic, radau=radau.make))
+        return replace(radau, automatic=True)
     if isinstance(method, str) and method.lower() == "radau":
         name = _checked(predictor, predictors.defined_for(tableau("radau5")), "radau")
         family = {order: tableau(f"radau{order}") for order in _RADAU_ORDERS}

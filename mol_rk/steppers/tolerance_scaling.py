@@ -25,11 +25,10 @@ class ToleranceScaling:
     steps to cross one time scale go as ``tolerance^(−1/p)``, so the share goes as the inverse.
     Errors in components that damp them within a few steps do not add up, and may be larger.
 
-    `falls_short` says that the tolerance would need a smaller share than is ever given.
     """
 
     def __init__(self) -> None:
-        self.share, self.falls_short = 1.0, False
+        self.share = 1.0
         self._decay, self._undamped = 0.0, 1.0
         self._steps = self._next_measurement = 0
         self._warned = False
@@ -54,8 +53,8 @@ class ToleranceScaling:
         damped = min(share / self._undamped, _GLOBAL_ERROR * self._decay)
         share = min(1.0, max(share, damped, _ROUNDINGS * EPS / relative))
         self.share = max(share, _LEAST_SHARE)
-        self.falls_short = share < _LEAST_SHARE / _SHORTFALL
-        if self.falls_short and self._steps > _NOTICEABLE / _LEAST_SHARE and not self._warned:
+        falls_short = share < _LEAST_SHARE / _SHORTFALL
+        if falls_short and self._steps > _NOTICEABLE / _LEAST_SHARE and not self._warned:
             self._warned = True
             warn_user(
                 f"A method of order {order} cannot hold this tolerance in a sensible number of "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -168,14 +168,11 @@ def _check_method(method: Any, fun: Any, options: dict[str, Any]) -> Method:
     if isinstance(name, str) and name.upper() in ("BDF", "LSODA"):
         warn_user(f"mol_rk has no `method` {name!r}, and uses 'radau', instead.")
         name = "radau"
-    has_matrix = isinstance(fun, (Linear, Semilinear))  # which says as much as `jac` does
-    if (
-        isinstance(name, str)
-        and name.lower() == "auto"
-        and (has_matrix or _implicit_option(options))
-    ):
-        name = "radau"
     resolved = resolve(name, options["predictor"], options["boundary_correction"])
+    if resolved.automatic and isinstance(fun, Linear | Semilinear):
+        resolved = replace(resolved, automatic=False, reason="`fun` comes with its matrix")
+    if resolved.automatic and (given := _implicit_option(options)):
+        resolved = replace(resolved, automatic=False, reason=f"`{given}` is given")
     if resolved.explicit and (unused := _implicit_option(options)):
         raise ValueError(
             f"`method` {resolved.name!r} is explicit, and has no use for `{unused}`: leave that "

@@ -87,9 +87,6 @@ class RowScaledSolver(ShiftedSolver):
     def observe(self, rate: float, norm: Norm) -> bool:
         return self.inner.observe(rate, norm)
 
-    def max_growth(self, steps_left: float) -> float:
-        return self.inner.max_growth(steps_left)
-
 
 class FrozenMassChoice(SolverChoice):
     """Scales the rows for as long as that serves, and then starts another choice for the new mass.

@@ -55,7 +55,7 @@ class Function:
         # On a small system the checks around a call take as long as the call.
         self._direct = self._plain and transform.size < _SMALL and workers == 1
         self._shape = (transform.size,)
-        self._warned = False
+        self._warned, self.calls = False, 0
         # Each worker holds on to its last value. Otherwise glibc would unmap that thread's heap
         # after each call, and the next would fault its temporaries in again.
         self._last = threading.local()
@@ -95,11 +95,11 @@ class Function:
                 try:
                     value = fun(t, states[k])
                 except DOMAIN_ERRORS as error:
-                    self._stats.nfev += k + 1
+                    self._count(k + 1)
                     raise as_failure(error) from None
                 usual = type(value) is np.ndarray and value.shape == shape and value.dtype is _REAL
                 out[k] = value if usual else transform.vector(value, "fun")
-            self._stats.nfev += len(times)
+            self._count(len(times))
             self._stats.seconds["fun"] += perf_counter() - start
             return
         if len(self._ranges) > 1:
@@ -166,15 +166,19 @@ class Function:
                 f"shape, not {'rows of unequal length' if values is None else values.shape}."
             )
         values = values.astype(transform.dtype, copy=False)
-        self._stats.nfev += 1
+        self._count(1)
         return (
             transform.direction * np.array(values.reshape(given.shape).T, order="C").view(float).T
         )
 
+    def _count(self, calls: int) -> None:
+        self.calls += calls
+        self._stats.nfev += calls
+
     def _value(self, t: float, y: np.ndarray) -> np.ndarray:
         transform = self.transform
         with self._counting:
-            self._stats.nfev += not self._repeating
+            self._count(not self._repeating)
         try:
             if self.vectorized:
                 value = np.ravel(self._fun(transform.time(t), transform.state(y)[:, None]))

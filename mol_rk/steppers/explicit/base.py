@@ -19,7 +19,7 @@ class StabilisedStepper(Stepper):
     """The mass matrix must be diagonal. The interpolant is Hermite's cubic."""
 
     name: str
-    _most_stages: int
+    most_stages: int
 
     def __init__(self, context: StepperContext) -> None:
         super().__init__(context)
@@ -48,10 +48,6 @@ class StabilisedStepper(Stepper):
     def _change(self, state: State, h: float, stages: int, first: np.ndarray) -> np.ndarray:
         """``y₁ − y₀``, in work space. `first` is ``h y₀'``."""
 
-    def calls_for(self, h: float) -> float:
-        """What a step of size `h` would take, by the last estimate of the spectral radius."""
-        return self.stages_for(h * self._radius)
-
     def start(self, t: float, y: np.ndarray, t_stop: float) -> State:
         self._radius, self._age = 0.0, _ESTIMATE_EVERY
         return super().start(t, y, t_stop)
@@ -76,7 +72,7 @@ class StabilisedStepper(Stepper):
             thorough = not (self.adaptive or self._radius)
             self._radius, self._age = self.spectrum.estimate(state, request.norm, h, thorough), 0
         stages = self.stages_for(h * self._radius)
-        if stages > self._most_stages:
+        if stages > self.most_stages:
             kind = StepFailure if self.adaptive else RunFailure
             raise kind(
                 f"{self.name!r} would need {stages:.3g} stages for this step, as the problem is "
@@ -90,7 +86,7 @@ class StabilisedStepper(Stepper):
         return Step(state.t, end.t, state.y, end.y, HERMITE, rows), end
 
     def _report(self, attempt: Attempt, request: Request) -> Attempt:
-        longest, reach = self.reach_of(self._most_stages - 1), request.h * self._radius
+        longest, reach = self.reach_of(self.most_stages - 1), request.h * self._radius
         return attempt._replace(max_growth=longest / reach if reach else math.inf)
 
     def _evaluate(self, t: float, y: np.ndarray, change: np.ndarray, out: np.ndarray) -> None:

@@ -30,9 +30,9 @@ class RkcStepper(StabilisedStepper):
         super().__init__(context)
         space = self.system.space
         by_rounding = math.sqrt(_ROUNDING_SHARE * space.least_rtol / EPS)
-        self._most_stages = min(_MOST_STAGES, max(2, int(by_rounding)))
+        self.most_stages = min(_MOST_STAGES, max(2, int(by_rounding)))
         if not self.adaptive:
-            self._most_stages = _MOST_STAGES
+            self.most_stages = _MOST_STAGES
         self._terms = np.empty((4, space.size))
 
     @staticmethod

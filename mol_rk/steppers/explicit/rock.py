@@ -18,7 +18,7 @@ _STAGES = 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 18, 20, 23, 26, 30, 35, 40, 46, 53,
 class RockStepper(StabilisedStepper):
     name = "rock4"
     order, error_order = 4, 3
-    _most_stages = _STAGES[-1]
+    fewest_stages, most_stages = _STAGES[0], _STAGES[-1]
 
     def __init__(self, context: StepperContext) -> None:
         super().__init__(context)

@@ -1,5 +1,8 @@
 """Which method ``"auto"`` takes, and that its answers hold."""
 
+import logging
+import pickle
+
 import numpy as np
 import pytest
 
@@ -48,24 +51,23 @@ def shuffled(fun, exact):
     return lambda t, u: fun(t, u[back])[order], lambda t: exact(t)[order]
 
 
-def test_radau_takes_over_where_rkc_would_crawl():
+def test_radau_takes_over_where_rock4_would_crawl():
     fun, exact = spectral(-0.5 * K**2)  # with the factor below, RKC alone takes 700,000 calls
     stats = run(
         *shuffled(lambda t, u: (1 + 4e5 * t**3) * fun(t, u), lambda t: exact(t + 1e5 * t**4)), 3
     )
-    assert stats.step_orders[0] == 2 and stats.step_orders[-1] >= 5
-    assert stats.nfev < 30_000
+    assert stats.step_orders[-1] >= 5 and stats.nfev < 30_000
 
 
-def test_dense_factors_begin_where_they_are_cheaper_than_rkc():
+def test_dense_factors_begin_where_they_are_cheaper():
     stats = run(*shuffled(*spectral(-(K**4))), 3)  # RKC alone takes a million calls
     assert min(stats.steps_by_order) >= 5 and stats.nfev < 10 * N
 
 
-def test_dense_factors_are_tried_once_rkc_has_done_their_work():
-    stats = run(*shuffled(*spectral(-0.5 * K**2)), 3, tol=1e-6)
-    assert stats.step_orders[0] == 2 and stats.step_orders[-1] >= 5
-    assert stats.nfev < 12_000  # the work foreseen for dense factors is 8,300 calls
+def test_a_dense_jacobian_is_not_bought_before_rock4_has_cost_as_much():
+    problem = shuffled(*spectral(-0.5 * K**2))
+    auto, rock = (run(*problem, 3, tol=1e-6, method=method) for method in ("auto", "rock4"))
+    assert auto.nfev < 1.3 * rock.nfev
 
 
 def test_a_tight_tolerance_takes_few_calls():
@@ -107,11 +109,8 @@ def test_radau_takes_over_where_waves_cut_the_explicit_steps():
 
 
 def test_explicit_steps_are_controlled_as_those_of_rock4_itself():
-    flame = MODELS["flame"](64)
-    given = flame.fun, flame.t_span, flame.y0
-    options = {"rtol": 1e-2, "atol": 1e-2 * flame.atol_per_rtol}
-    auto, rock = (mol_rk.solve_ivp(*given, method, **options).stats for method in ("auto", "rock4"))
-    assert set(auto.steps_by_order) == {4} and auto.rejected <= rock.rejected + 2
+    auto, rock = (run(*spectral(-0.01 * K**2), 1, method=method) for method in ("auto", "rock4"))
+    assert auto.step_sizes == pytest.approx(rock.step_sizes, rel=0.05)
 
 
 def test_a_mean_puts_radau_off():
@@ -131,6 +130,47 @@ def test_radau_takes_over_at_the_order_that_suits_its_solver():
     assert orders[0] == 4 and orders[orders > 4][1] == radau.stats.step_orders[0] == 9
 
 
-def test_radau_takes_over_where_the_order_of_rkc_is_too_low():
-    stats = run(*shuffled(*spectral(-0.5 * K**2)), 3, tol=1e-9)  # RKC would warn of its order
-    assert stats.step_orders[0] == 2 and stats.steps_by_order[2] < 5 <= stats.step_orders[-1]
+def methods_of(stats):
+    return [(one.choice, one.reason) for one in stats.decisions if one.topic == "method"]
+
+
+@pytest.mark.parametrize(
+    ("options", "choice", "reason"),
+    [
+        ({"method": "esdirk4"}, "esdirk4", "`method`"),
+        ({"jac": -np.eye(N)}, "radau", "`jac`"),
+        ({"linear_solver": "lu"}, "radau", "`linear_solver`"),
+        ({"dt": 0.5}, "radau", "`dt`"),
+        ({"mass": lambda t, u: np.ones(N)}, "radau", "`mass`"),
+        ({}, "rock4", "mildly stiff"),
+    ],
+)
+def test_the_choice_is_recorded_with_its_reason(options, choice, reason):
+    ((chosen, why),) = methods_of(mol_rk.solve_ivp(lambda t, u: -u, (0, 1), BUMP, **options).stats)
+    assert chosen == choice and reason in why
+
+
+def test_a_run_explains_itself_in_print_and_in_the_log(caplog):
+    def fun(t, u):
+        return -(1 + 1e7 * abs(t) ** 3) * (np.roll(u, 1) - 2 * u + np.roll(u, -1))
+
+    with caplog.at_level(logging.DEBUG, "mol_rk"):
+        sol = mol_rk.solve_ivp(fun, (0, -1), BUMP)
+    records = sol.stats.decisions
+    assert {"method", "jacobian", "linear_solver"} <= {record.topic for record in records}
+    times = [record.t for record in records]
+    assert times == sorted(times, reverse=True) and times[0] == 0 > times[-1] > -1
+    assert all(record.choice in repr(sol) and record.reason in repr(sol) for record in records)
+    said = {level: [] for level in (logging.INFO, logging.DEBUG)}
+    for entry in caplog.records:
+        said[entry.levelno].append(entry.getMessage())
+    assert said[logging.INFO] == list(map(str, records))
+    assert len(said[logging.DEBUG]) == sol.stats.steps
+    assert pickle.loads(pickle.dumps(sol)).stats.decisions == records
+
+
+@pytest.mark.parametrize("rate", [1e9, 1e13])
+def test_radau_goes_on_where_a_stiff_term_stops_rock4(rate):
+    sol = mol_rk.solve_ivp(lambda t, u: -u - rate * (t > 1) * (u - 2), (0, 2), BUMP, tstops=[1])
+    assert sol.success and sol.y_last == pytest.approx(2, rel=1e-3) and sol.nfev < 3000
+    assert [choice for choice, _ in methods_of(sol.stats)][:2] == ["rock4", "radau"]
