@@ -1,6 +1,6 @@
 """Switch off each rule for speed in turn, and count the work that it had saved.
 
-    python -m tests.ablation [RULE ...] [--seeds 40] [--size 1.0] [--rtol 1e-4] [--cache DIR]
+    python -m tests.ablation [RULE ...] [--seeds 40] [--size 1.0] [--rtol R ...] [--cache DIR]
 
 A rule earns its place if it saves a tenth on two unrelated problems, or rescues a kind of problem.
 The rules are switched off by patching, so the solver itself holds no switches.
@@ -23,7 +23,27 @@ from pde_examples.models import MODELS
 from tests.generated.judge import judge
 
 # For each rule, the attributes under mol_rk that are replaced to switch it off.
-RULES = {}
+RULES = {
+    "Aitken's acceleration": {"nonlinear.acceleration._SLOWEST_RATE": 0},
+    "Anderson's acceleration": {"nonlinear.stage_solver._ACCELERATED_FROM": math.inf},
+    "acceleration from the start": {"nonlinear.stage_solver._ACCELERATED_SOLVES": 1},
+    "scaling of J": {"nonlinear.jacobian.scaling._SLOW_RATE": math.inf},
+    "reuse of J": {"nonlinear.jacobian.reuse._SLOWEST_RATE": -1},
+    "J waits for factors": {"nonlinear.jacobian.reuse._SETUP_POWER": 0},
+    "choice of predictor": {
+        "steppers.firk.predictor_selection.PredictorSelection._best": lambda self: (
+            -1 % len(self._candidates.names)
+        )
+    },
+    "opening growth": {"control.controller._OPENING_GROWTH": 1},
+    "growth below Newton's error": {"control.controller._NEWTON_FLOOR": 0},
+    "following the trend": {"control.controller._MOST_TREND": 1},
+    "Newton's ceiling": {"control.controller.Controller._for_newton": lambda *_: math.inf},
+    "quick lift of the ceiling": {"control.controller._LIFT_POWER": 1},
+    "holding the step": {"control.controller._LONGEST_HOLD": 1},
+    "variable order": {"control.order.OrderSelection._move": lambda *_: None},
+    "ROCK4": {"policy.method._LEAST_SIZE": math.inf},
+}
 
 # Work is counted in calls of `fun`. An iteration of Newton or of the linear solver, a Jacobian and
 # a factorisation each count as so many.
@@ -115,12 +135,15 @@ def main():
     parser.add_argument("rules", nargs="*", help=", ".join(RULES))
     parser.add_argument("--seeds", type=int, default=40, help="generated problems to add")
     parser.add_argument("--size", type=float, default=1.0, help="a factor on the meshes' sizes")
-    parser.add_argument("--rtol", type=float, default=1e-4)
+    parser.add_argument("--rtol", type=float, nargs="+", default=[1e-3, 1e-5])
     parser.add_argument("--cache", help="a folder for the generated problems' references")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    cases = {name: (p, solve(p, args.rtol / 300).y) for name, p in problems(args.size)}
-    usual = {name: outcome(*case, args.rtol) for name, case in cases.items()}
+    cases = {}
+    for name, problem in problems(args.size):
+        right = solve(problem, min(args.rtol) / 100).y
+        cases |= {f"{name} at {rtol:.0e}": (problem, right, rtol) for rtol in args.rtol}
+    usual = {name: outcome(*case) for name, case in cases.items()}
     usual |= on_seeds(args.seeds, args.cache)
     print("| without | work, races | work, generated | error | largest ratios of work |")
     print("|---|---|---|---|---|")
@@ -129,8 +152,7 @@ def main():
             for target, value in RULES[rule].items():
                 stack.enter_context(patch(f"mol_rk.{target}", value))
             without = {
-                name: outcome(*case, args.rtol, PATIENCE * usual[name][2])
-                for name, case in cases.items()
+                name: outcome(*case, PATIENCE * usual[name][2]) for name, case in cases.items()
             }
             print(row(rule, usual, without | on_seeds(args.seeds, args.cache)), flush=True)
 

@@ -4,35 +4,63 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mol_rk.control.order import OrderSelection
-from mol_rk.control.tuning import tuning_for
+from mol_rk.control.order import TARGET_RATE, OrderSelection
 from mol_rk.linalg.base import SolverCosts
 from mol_rk.nonlinear.newton import NewtonReport
 from mol_rk.steppers.base import Attempt, Failure
 
-# Bounds on the factor from one step to the next, as in RADAU5. Wider ones cross transients in
-# fewer steps, and fail more often.
-_MOST_GROWTH, _LEAST_GROWTH, _MOST_SHRINKAGE = 8.0, 0.2, 0.1
-_AFTER_FAILURE = 0.5  # also after a second rejection, whose error does not follow its order
-_SAFETY = 0.9  # after a rejection, and where the error is too small to be measured
-_LEAST_ERROR, _LEAST_REMEMBERED_ERROR = 1e-12, 1e-2  # so that a lucky step does not mislead
-_OPENING_GROWTH = 4.0  # the least, until a step has met a limit; first steps are far too short
-# An estimate below so many times the error that Newton left is that error, and says nothing of the
-# step, which may then grow by the second number.
-_NEWTON_FLOOR, _UNMEASURED_GROWTH = 3.0, 1.2
-_MOST_TREND, _TREND_WEIGHT = 1.5, 0.7  # of a growing time scale that is anticipated
-_LOW_ORDER, _SMOOTHED_BELOW = 4, 1.5  # up to this order, a growth below this is smoothed
-_STRETCH = 1.1  # a step is lengthened by up to this to land on a stop
-_CUT = 0.5  # of the proposed size; a step that is held below this wastes a high order
-_SPACINGS = 10  # of the times; no step is shorter
-
-# Newton's iteration sets a ceiling on the step where it contracts worse than `Tuning.target_rate`,
-# over more than so many iterations.
+# The step is this share of the one whose error would just meet the tolerance. A larger share takes
+# fewer steps, with more rejections and more of Newton's iterations in each.
+_SAFETY = 0.8
+# RADAU5's share. It serves where iterations are as cheap as there, and after a rejection.
+_BOLD_SAFETY = 0.9
+# The most that a step grows, as in RADAU5. More crosses transients sooner, and fails more often.
+_MOST_GROWTH = 8.0
+# The least factor after an accepted step, as in RADAU5.
+_LEAST_GROWTH = 0.2
+# The least factor after a rejection.
+_MOST_SHRINKAGE = 0.1
+# The factor after a failure, and the most after a second rejection, whose error follows no order.
+_AFTER_FAILURE = 0.5
+# A smaller error counts as this, which only keeps its powers finite.
+_LEAST_ERROR = 1e-12
+# A smaller error is remembered as this, so that a lucky step does not mislead the next.
+_LEAST_REMEMBERED_ERROR = 1e-2
+# Steps grow by at least this until one has met a limit, since the first is far too short.
+_OPENING_GROWTH = 4.0
+# An estimate below so many times the error that Newton left is that error, and not the step's.
+_NEWTON_FLOOR = 3.0
+# Such a step may grow by this factor.
+_UNMEASURED_GROWTH = 1.2
+# A time scale that keeps growing is anticipated up to this factor a step.
+_MOST_TREND = 1.5
+# It counts to this power. A higher one follows it more closely, and overshoots where it ends.
+_TREND_WEIGHT = 0.7
+# Up to this order, an error that is barely damped alternates in sign, and so in size.
+_LOW_ORDER = 4
+# There, a growth below this must also suit the step before.
+_SMOOTHED_BELOW = 1.5
+# Factors that cost a solve or more are kept while the step would grow by less than this, as in
+# RADAU5. Dearer ones are kept for longer.
+_HOLD = 1.2
+# Each so many solves in their cost add one to that growth.
+_SETUP_PER_HOLD = 30.0
+# None are kept beyond this growth.
+_LONGEST_HOLD = 2.0
+# A step is lengthened by up to this factor to land on a stop.
+_STRETCH = 1.1
+# A step that stops hold below this share of its proposed size wastes a high order.
+_CUT = 0.5
+# No step is shorter than so many spacings of the times.
+_SPACINGS = 10
+# An iteration that is slow over more than so many corrections puts a ceiling on the step.
 _FEW_ITERATIONS = 3
-_LEAST_NEWTON_GROWTH = 0.7  # a slow iteration alone shortens the step no more than this
-# The ceiling rises by the first factor a step, which is raised to the given power while the
-# iteration is quick. Quicker lifting regains long steps sooner, and fails more often.
-_LIFT, _LIFT_POWER = 1.12, 1.7
+# A slow iteration alone shortens the step by no more than this factor.
+_LEAST_NEWTON_GROWTH = 0.7
+# The ceiling rises by this factor a step. More regains long steps sooner, and fails more often.
+_LIFT = 1.12
+# While the iteration is quick, that factor is raised to this power at each step.
+_LIFT_POWER = 1.7
 
 
 class Decision(NamedTuple):
@@ -49,7 +77,7 @@ def standard_factor(attempt: Attempt | Failure) -> float:
     """The factor on the step size that this attempt alone suggests."""
     if isinstance(attempt, Failure):
         return _AFTER_FAILURE
-    factor = _SAFETY * max(attempt.error, _LEAST_ERROR) ** (-1 / (attempt.error_order + 1))
+    factor = _BOLD_SAFETY * max(attempt.error, _LEAST_ERROR) ** (-1 / (attempt.error_order + 1))
     return min(_MOST_GROWTH, max(_MOST_SHRINKAGE, factor))
 
 
@@ -59,8 +87,7 @@ class Controller:
     def __init__(
         self, orders: Sequence[int], rtol: float, max_step: float, costs: SolverCosts | None
     ) -> None:
-        self._max_step, self._tuning = max_step, tuning_for(costs)
-        self._orders = OrderSelection(orders, rtol, self._tuning)
+        self._max_step, self._orders = max_step, OrderSelection(orders, rtol, costs)
         self.forget()
 
     @property
@@ -73,6 +100,7 @@ class Controller:
         self._rejected = self._retried = False  # in the step in hand
         self._ceiling, self._lift = math.inf, _LIFT
         self._opening, self._trend = True, 1.0
+        self._midway: tuple[float, float] | None = None  # the end of a halved step, and its stop
         self._proposed = proposed  # the size for this attempt, if the last was accepted
 
     def step_end(self, t: float, h: float, t_stop: float) -> float:
@@ -80,13 +108,15 @@ class Controller:
         h, room = min(h, self._max_step), t_stop - t
         if room <= min(_STRETCH * h, self._max_step) or room <= 2 * shortest_step(t):
             return t_stop
+        if (t, t_stop) == self._midway and not self._rejected:  # or steps might halve without end
+            return t_stop
         if room < 2 * h:
+            self._midway = t + room / 2, t_stop
             return t + room / 2
         return t + h if t + h - t <= self._max_step else math.nextafter(t + h, t)
 
     def decide(self, h: float, attempt: Attempt | Failure) -> Decision:
         """Judge an attempt of size `h`."""
-        tuning = self._tuning = tuning_for(attempt.costs)
         proposed, self._proposed = self._proposed, 0.0
         if isinstance(attempt, Failure):
             return Decision(False, h * self._after_failure(h, attempt), self.order)
@@ -96,19 +126,21 @@ class Controller:
         most = 1.0 if self._rejected else _MOST_GROWTH
         growth = min(most, max(_LEAST_GROWTH, growth), attempt.max_growth)
         self._rejected = self._retried = False
-        self._orders.after_acceptance(attempt, growth, h < _CUT * proposed, tuning)
-        self._proposed = h if 1 <= growth <= tuning.hold else h * growth
+        self._orders.after_acceptance(attempt, growth, h < _CUT * proposed)
+        self._proposed = h if 1 <= growth <= _hold(attempt.costs) else h * growth
         return Decision(True, self._proposed, self.order)
 
     def _for_error(self, h: float, attempt: Attempt) -> float:
         """The smaller of the standard proposal (27) and the predictive one (28)."""
         error, order, last = max(attempt.error, _LEAST_ERROR), attempt.error_order, self._last
         self._last = h, max(error, _LEAST_REMEMBERED_ERROR), order
-        exponent, safety = 1 / (order + 1), self._tuning.safety
+        exponent = 1 / (order + 1)
+        is_cheap = attempt.costs is not None and attempt.costs.factors_each_shift
+        safety = _BOLD_SAFETY if is_cheap else _SAFETY
         growth = safety * error**-exponent
         below_newton = error < _NEWTON_FLOOR * attempt.newton.error_left
         if below_newton:
-            growth = max(growth, min(_UNMEASURED_GROWTH, _SAFETY * error**-exponent))
+            growth = max(growth, min(_UNMEASURED_GROWTH, _BOLD_SAFETY * error**-exponent))
         self._opening &= (below_newton or growth > _OPENING_GROWTH) and not self._rejected
         if self._opening:
             return max(growth, _OPENING_GROWTH)
@@ -117,13 +149,11 @@ class Controller:
         last_h, last_error, _ = last
         trend = h / last_h * (last_error / error) ** exponent
         steady, self._trend = min(trend, self._trend), trend
-        is_low = self.order <= _LOW_ORDER
-        if steady > 1 and not is_low and self._tuning.follows_trend:
+        if steady > 1 and is_cheap and self.order > _LOW_ORDER:
             # The time scale has grown twice running, and steps would lag behind it.
             return growth * min(steady, _MOST_TREND) ** _TREND_WEIGHT
         growth *= min(1.0, trend)
-        if growth < _SMOOTHED_BELOW and is_low:
-            # An error that is barely damped alternates in sign, and so in size.
+        if growth < _SMOOTHED_BELOW and self.order <= _LOW_ORDER:
             growth = min(growth, max(1.0, safety * last_error**-exponent * last_h / h))
         return growth
 
@@ -131,7 +161,7 @@ class Controller:
         """The growth that keeps Newton's rate, which goes about as h², at its target."""
         affordable = math.inf
         if newton.iterations >= _FEW_ITERATIONS and newton.nonlinear_rate > 0 and newton.fresh:
-            affordable = math.sqrt(self._tuning.target_rate / newton.nonlinear_rate)
+            affordable = math.sqrt(TARGET_RATE / newton.nonlinear_rate)
             self._opening &= affordable > 1
         if newton.iterations > _FEW_ITERATIONS and affordable < math.sqrt(2):
             self._ceiling, self._lift = h * max(_LEAST_NEWTON_GROWTH, affordable), _LIFT
@@ -139,17 +169,23 @@ class Controller:
             self._ceiling *= self._lift
             if newton.iterations <= _FEW_ITERATIONS:
                 self._lift = min(_MOST_GROWTH, self._lift**_LIFT_POWER)
-        growth = max(_LEAST_NEWTON_GROWTH, self._ceiling / h)
-        return min(growth, max(1.0, affordable)) if self._tuning.saves_iterations else growth
+        return max(_LEAST_NEWTON_GROWTH, self._ceiling / h)
 
     def _after_rejection(self, attempt: Attempt) -> float:
-        most, self._rejected = _AFTER_FAILURE if self._rejected else _SAFETY, True
+        most, self._rejected = _AFTER_FAILURE if self._rejected else _BOLD_SAFETY, True
         return min(most, standard_factor(attempt))
 
     def _after_failure(self, h: float, failure: Failure) -> float:
         if failure.may_retry and not self._retried:
             self._retried = True
             return 1.0
-        self._orders.after_failure(self._tuning)
+        self._orders.after_failure(failure.costs)
         self._ceiling, self._lift, self._rejected = _AFTER_FAILURE * h, _LIFT, True
         return _AFTER_FAILURE
+
+
+def _hold(costs: SolverCosts | None) -> float:
+    """The growth up to which the step is kept, and with it the factors."""
+    if costs is None or costs.setup < 1:
+        return 1.0
+    return min(_LONGEST_HOLD, _HOLD + costs.setup / _SETUP_PER_HOLD)

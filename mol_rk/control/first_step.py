@@ -12,7 +12,10 @@ from mol_rk.steppers.base import State
 # The explicit trial step changes the state by this share, and the first step is at most its
 # inverse times the trial. A larger share reaches further, and may leave the domain of `fun`.
 _TRIAL_CHANGE = 0.01
-_TRIAL_AT_REST, _TRIAL_WITHOUT_SCALE = 1e-4, 1e-6  # of the span, and where that is endless
+# The trial step of a state at rest, as a share of the span.
+_TRIAL_AT_REST = 1e-4
+# The same in units of time, where the span is endless.
+_TRIAL_WITHOUT_SCALE = 1e-6
 
 
 def first_step(system: System, state: State, room: float, error_order: int, norm: Norm) -> float:

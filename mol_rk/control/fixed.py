@@ -11,10 +11,14 @@ from mol_rk.problem.norm import relative_norm
 from mol_rk.steppers.base import Attempt, Request, State, Stepper
 from mol_rk.steppers.interpolant import Step
 
-# A remainder is rounding if it is below this share of a step, plus so many spacings of the times,
-# plus this share of the time since the start, over which the sum of the steps has been rounded.
-_SLIVER, _SPACINGS, _SUM_ROUNDING = 1e-9, 4, 1e-13
-_ATTEMPTS = 3  # the later ones have a new Jacobian and no predictor
+# A remainder below this share of a step is rounding.
+_SLIVER = 1e-9
+# So is one below so many spacings of the times.
+_SPACINGS = 4
+# So is one below this share of the time since the start, over which the steps have been summed.
+_SUM_ROUNDING = 1e-13
+# The attempts at one step. The later ones have a new Jacobian and no predictor.
+_ATTEMPTS = 3
 
 
 class FixedSteps:

@@ -20,13 +20,17 @@ from mol_rk.steppers.interpolant import Basis, Step
 # Shares of a step at which its interpolant is compared with the bounds. More of them find briefer
 # excursions, and cost time where many components are near a bound.
 _SHARES = (1 - np.cos(np.pi * np.arange(1, 24) / 24)) / 2
-_BLOCK = 2**12  # components that are sampled together, so that the samples stay in the cache
-_SHORT = 1e4  # times the shortest; a violation that such a step still has is no error of ours
+# So many components are sampled together, so that the samples stay in the cache.
+_BLOCK = 2**12
+# A violation that remains in a step of so many times the shortest is not the method's error.
+_SHORT = 1e4
 # The share of the tolerance by which `fun` itself must have pushed a component outwards while the
 # projections added up to a whole one. Less ends more runs in which the rest was the method's error.
 _PUSHED = 0.25
-_SHIFT = 4.0  # times 1 / h: about that of the methods, which turns a response into a rate
-_LEAST_TOLERANCE = 1e-290  # with `atol` = 0, a component at zero has none
+# The methods' shifts are about this over h, which turns a response into a rate.
+_SHIFT = 4.0
+# With `atol` = 0, a component at zero has this tolerance in place of none.
+_LEAST_TOLERANCE = 1e-290
 
 
 class Projection:

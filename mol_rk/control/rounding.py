@@ -92,7 +92,7 @@ class Rest:
         used_up = moving & (np.abs(y) * norm.weights <= _NEAR)
         if system.space.any(used_up.any()):
             moving = moves(probe(system.function.consume, state.t, y * ~used_up))
-        if not system.space.any(moving.any()):
+        if not system.space.any(bool(moving.any())):
             self._noise, self._chances = np.abs(sides).max(axis=1).min(axis=0), 0
 
     def lasts(self, state: State, t_end: float) -> bool:

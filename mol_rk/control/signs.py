@@ -11,11 +11,15 @@ from mol_rk.steppers.base import Attempt, Failure
 # The tolerances by which one step may take any one component further below zero. A lower number
 # keeps more runs off a false branch, and rejects more steps whose undershoot would have decayed.
 _MOST_DESCENT = 3.0
-_WRONG = 3.0  # tolerances, in the norm of the negative values, from which the run is given up
-# `fun` is asked about a value that is so many tolerances below zero, and then whenever one is so
-# many times as far below. Earlier and more often costs calls, and sees weaker and briefer pushes.
-_FIRST_DEPTH, _DEEPER = 1e-3, 10.0
-_TIMES_ASKED = 6  # within a step that may be kept, since a push may be over by its end
+# The run is given up once the norm of the negative values is so many tolerances.
+_WRONG = 3.0
+# `fun` is first asked about a value that is so many tolerances below zero. Earlier costs calls,
+# and sees weaker and briefer pushes.
+_FIRST_DEPTH = 1e-3
+# It is asked again whenever a value is so many times as far below.
+_DEEPER = 10.0
+# It is asked at so many times in a step that may be kept, since a push may be over by its end.
+_TIMES_ASKED = 6
 
 
 class SignMonitor:

@@ -11,22 +11,41 @@ from mol_rk.problem.notices import warn_user
 from mol_rk.steppers.base import Attempt, Failure, State, Stepper
 
 # These trade the time that a doomed run wastes against the risk of ending one that would finish.
-_WINDOW = 100  # steps and failures that are judged together
-_MANY_FAILURES = 15  # in a window, which call for a look at the Jacobian
-# A step counts as a failure too if Newton's iteration, not its error, has kept it short: with a
-# rate above the first number, and an error below the second.
-_SLOW_RATE, _SMALL_ERROR = 0.3, 0.01
-_RECOVERING = 4  # a window that covers so many times the time of an earlier one is no stall
-_WORTH_WAITING = 20  # windows still to go, with a fault that is known
-_HOPELESS = 10_000  # windows still to go, whatever the cause
-_PATIENCE, _DIAGNOSE_EVERY = 30, 10  # hopeless windows in a row: until the end, and between checks
-# Noise is reported if it moves a step by more than this share of its tolerance, and by more than
-# so many roundings of the state. It is known to limit the step at the larger share, or with so
-# many failures in a window.
-_NOTICEABLE_NOISE, _ROUNDINGS, _LIMITING_NOISE, _SOME_FAILURES = 2e-3, 2, 0.1, 5
-_HOPELESS_WITH_NOISE, _PATIENCE_WITH_NOISE = 1000, 3  # windows still to go, and in a row
-_SPACINGS_AHEAD = 200  # of the times, at which a collapsed run looks for the end of the domain
-_JUST_STARTED = 1e-3  # of |t|; a run that has covered less would gain digits by starting at 0
+
+# So many steps and failures are judged together, as a window.
+_WINDOW = 100
+# So many failures in a window call for a look at the Jacobian.
+_MANY_FAILURES = 15
+# A step counts as a failure too if Newton's iteration has kept it short, with a rate above this.
+_SLOW_RATE = 0.3
+# Its error is then below this.
+_SMALL_ERROR = 0.01
+# A window that covers so many times the time of an earlier one is no stall.
+_RECOVERING = 4
+# With a fault that is known, the run goes on if no more than so many windows are left.
+_WORTH_WAITING = 20
+# Whatever the cause, a window is hopeless if so many more are needed.
+_HOPELESS = 10_000
+# The run ends after so many hopeless windows in a row.
+_PATIENCE = 30
+# Until then, the Jacobian is looked at once in so many of them.
+_DIAGNOSE_EVERY = 10
+# Noise is reported if it moves a step by more than this share of its tolerance.
+_NOTICEABLE_NOISE = 2e-3
+# It must also exceed so many roundings of the state.
+_ROUNDINGS = 2
+# From this share of the tolerance, it is known to limit the step.
+_LIMITING_NOISE = 0.1
+# It is also known to with so many failures in a window.
+_SOME_FAILURES = 5
+# Where noise limits the step, a window is hopeless if so many more are needed.
+_HOPELESS_WITH_NOISE = 1000
+# The run then ends after so many such windows in a row.
+_PATIENCE_WITH_NOISE = 3
+# A collapsed run looks for the end of the domain so many spacings of the times ahead.
+_SPACINGS_AHEAD = 200
+# A run that has covered less than this share of |t| would gain digits by starting at 0.
+_JUST_STARTED = 1e-3
 
 
 class StallMonitor:

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from mol_rk.control.tuning import stage_tuning_for
 from mol_rk.distributed.jacobian import distributed_source
 from mol_rk.distributed.space import DistributedSpace
 from mol_rk.distributed.system import build_distributed_system
@@ -105,7 +104,6 @@ def make_context(
         mass_solver,
         options.dt is None,
         linear_algebra,
-        stage_tuning_for,
         options.method.name,
         resumable,
         end,

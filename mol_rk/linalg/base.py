@@ -47,6 +47,11 @@ class SolverCosts(NamedTuple):
     contraction: float = 0.0  # the share of an error that a solve within Newton is known to leave
     exact: bool = True  # it solves to rounding, whatever accuracy is asked
 
+    @property
+    def factors_each_shift(self) -> bool:
+        """Whether it works as RADAU5's does, so that the rules of that code suit it."""
+        return self.exact and bool(self.extra_shift)
+
 
 class Work(NamedTuple):
     """What an iterative solver has done so far, in applications of its preconditioner."""

@@ -9,18 +9,27 @@ from scipy.linalg.lapack import dposv
 from mol_rk.linalg.passes import Passes
 from mol_rk.problem.norm import Norm
 
-_SLOWEST_RATE = 0.6  # that is accelerated; an iteration that is slower is better given up
-# The error left is taken to be this many times its estimate, and at least this share of a plain
-# correction's. Lower values stop the iteration sooner, and risk stopping too soon.
-_SAFETY, _LEAST_SHARE = 1.3, 0.15
+# The slowest rate that Aitken's rule accelerates. A slower iteration is better given up.
+_SLOWEST_RATE = 0.6
+# The error that it leaves is taken to be this many times its estimate.
+_SAFETY = 1.3
+# It is also at least this share of a plain correction's. Less risks stopping too soon.
+_LEAST_SHARE = 0.15
 
-_SLOW_RATIO = 0.25  # of two corrections, from which Anderson's passes cost less than they save
-_DEPTH = 10  # corrections that are combined before a new start; each takes a pass over the stages
-_ROUGH_FROM = 5000  # numbers in the stages, from which corrections are kept in float32, for speed
-_REGULARISATION = 1e-4  # of the normal equations, since corrections may be nearly parallel
-# The iteration goes on while so many corrections gain the factor given, and none exceeds the least
-# so far by the last factor. More patience saves failed steps, and wastes more on the hopeless.
-_PATIENCE, _LEAST_GAIN, _MOST_SETBACK = 3, 0.4, 4.0
+# From this ratio of two corrections, Anderson's passes cost less than they save.
+_SLOW_RATIO = 0.25
+# So many corrections are combined before a new start. Each takes a pass over the stages.
+_DEPTH = 10
+# From so many numbers in the stages, corrections are kept in float32, for speed.
+_ROUGH_FROM = 5000
+# The normal equations are regularised by this, since corrections may be nearly parallel.
+_REGULARISATION = 1e-4
+# Progress is judged over so many corrections. More save failed steps, and waste more on the rest.
+_PATIENCE = 3
+# They must gain this factor for the iteration to go on.
+_LEAST_GAIN = 0.4
+# No correction may exceed the least so far by more than this factor.
+_MOST_SETBACK = 4.0
 
 
 class Aitken:

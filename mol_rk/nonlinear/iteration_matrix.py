@@ -24,7 +24,8 @@ from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 from mol_rk.structure.structure import Structure, find_structure
 
-_SAME_SHIFT = 1e-10  # steps of one size differ by the rounding of t
+# Shifts within this share are the same, since steps of one size differ by the rounding of t.
+_SAME_SHIFT = 1e-10
 # The part of Newton's rate that an approximate Jacobian may cause. A lower one buys a quicker
 # iteration with two to four times the calls for each Jacobian.
 _HARMLESS_RATE = 0.03

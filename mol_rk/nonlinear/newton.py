@@ -19,15 +19,17 @@ _SLOW_RATE = 0.4
 # With fixed steps no step can be shortened, so patience is all there is. Corrections are measured
 # relative to the stages, and one is idle unless it is below this share of the least so far.
 _GAIN = 0.9
-# Below this size, so many idle corrections are put down to the noise of `fun`.
+# Below this size, idle corrections may be the noise of `fun`.
 _NEAR_NOISE = 1e-8
+# So many of them there end the iteration.
 _IDLE_NEAR_NOISE = 3
 # Below this size, one idle correction is.
 _AT_NOISE = 1e-13
 # After more slow iterations than this, the Jacobian is renewed.
 _SLOW_ITERATIONS = 2
-# The iteration fails after so many corrections, or so many idle ones in a row.
+# The iteration fails after so many corrections.
 _MOST_ITERATIONS = 200
+# It also fails after so many idle ones in a row.
 _MOST_IDLE = 12
 
 

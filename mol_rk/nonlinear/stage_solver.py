@@ -21,33 +21,38 @@ from mol_rk.nonlinear.mass.residual import (
     twice,
 )
 from mol_rk.nonlinear.newton import Newton, NewtonReport
-from mol_rk.nonlinear.tuning import StageTuning, TuningTable
 from mol_rk.problem.calls.probing import EPS, probe
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import DomainError, NotFinite, StepFailure
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.problem.system import System
 
-# Newton's errors add up over the steps, so step k may leave `_BUDGET / k` of the tolerance, and
-# no more than `StageTuning.newton_tolerance`. A higher value saves iterations and costs accuracy.
+# The most that Newton's iteration may leave, in tolerances. More saves iterations, and at high
+# orders what it leaves is most of a run's error.
+_NEWTON_TOLERANCE = 0.05
+# Those errors add up over the steps, so step k may also leave no more than this over k.
 _BUDGET = 2.0
-# A state below `atol / rtol` by more than the first factor may be a perturbation that grows, and
-# its errors with it, so a loose bound falls in proportion, to at most the second factor.
-_SMALL_STATE, _MOST_TIGHTENING = 20.0, 0.01
-_ROUNDINGS = 10  # of the state, below which no iteration can go, as in RADAU5
-# An iteration that stalls below so many has met the noise of `fun`, which a constraint magnifies.
-# More would accept an iteration that is merely slow, and fewer fail steps at tight tolerances.
-# The second number, in tolerances, is the most that may be put down to noise.
-_NOISY_ROUNDINGS, _MOST_NOISE = 1000, 0.03
-_STAGES_IN_LIMIT = 3  # the stages that `StageTuning.iteration_limit` is given for
-_DIFFERENCING = 2.0  # what a Jacobian by differences costs beside its calls, in Newton iterations
-_SLOW_RATE = 0.15  # with a new Jacobian, from which that is suspected as after a failure
+# A state that is this many times below `atol / rtol` may be a perturbation that grows, and its
+# errors with it. Below that, Newton's tolerance falls in proportion.
+_SMALL_STATE = 20.0
+# It falls to this share at most.
+_MOST_TIGHTENING = 0.01
+# No iteration can go below so many roundings of the state, as in RADAU5.
+_ROUNDINGS = 10
+# An iteration that stalls below so many roundings has met the noise of `fun`, which a constraint
+# magnifies. More would accept one that is merely slow, and fewer fail steps at tight tolerances.
+_NOISY_ROUNDINGS = 1000
+# The most iterations in a solve. One whose rate would need more is given up at once.
+_MOST_ITERATIONS = 20
+# What a Jacobian by differences costs beside its calls, in Newton iterations.
+_DIFFERENCING = 2.0
+# From this rate with a new Jacobian, that is suspected as after a failure.
+_SLOW_RATE = 0.15
 # After a slow solve, so many more begin with Anderson's acceleration, which saves an iteration.
 _ACCELERATED_SOLVES = 5
 # With fewer unknowns, that acceleration can solve equations whose step is far too long, and may
 # then find a root that is not the solution's, such as one with negative concentrations.
 _ACCELERATED_FROM = 20
-_ACCELERATED_LIMIT = 12  # iterations, at least; fewer fail steps that it would have saved
 
 
 class Stages(NamedTuple):
@@ -74,14 +79,9 @@ class StageSolver:
     """
 
     def __init__(
-        self,
-        system: System,
-        matrix: IterationMatrix,
-        table: TuningTable,
-        adaptive: bool,
-        trusts_guess: bool,
+        self, system: System, matrix: IterationMatrix, adaptive: bool, trusts_guess: bool
     ) -> None:
-        self._system, self.matrix, self._table = system, matrix, table
+        self._system, self.matrix = system, matrix
         self._adaptive, self._trusts_guess = adaptive, trusts_guess
         self._newton, self._anderson = Newton(system.stats), Anderson()
         self._check = JacobianCheck(system, adaptive)
@@ -100,16 +100,12 @@ class StageSolver:
         self._state_size = 0.0  # in tolerances
 
     @property
-    def tuning(self) -> StageTuning:
-        return self._table(self.matrix.solver.costs)
-
-    @property
     def most_stages(self) -> float:
         """The most stages that the next step can solve for efficiently."""
         return scaling.MOST_STAGES if self._scaling.active else math.inf
 
     @property
-    def is_slow(self) -> bool:
+    def _is_slow(self) -> bool:
         """Whether one of the last few solves has needed Anderson's acceleration."""
         return self._accelerates and self._solves < self._accelerated_until
 
@@ -121,7 +117,7 @@ class StageSolver:
         newton, fresh = self._newton, self.matrix.reuse.is_current
         nonlinear = max(0.0, newton.rate - self.matrix.solver.costs.contraction)
         return NewtonReport(
-            newton.iterations, newton.rate, nonlinear, newton.error_left, fresh, self._mid_step
+            newton.iterations, newton.rate, nonlinear, newton.error_left, fresh, self._trusts_guess
         )
 
     def prepare(self, shifts: Sequence[complex], t: float, y: np.ndarray, norm: Norm) -> None:
@@ -138,7 +134,7 @@ class StageSolver:
                 require_finite(self._system, time, values)
             # The middle of the step halves the distance to the stages' own Jacobians.
             middle = len(z) // 2
-            if self._mid_step:
+            if self._trusts_guess:
                 self.matrix.renew(times[middle], y + z[middle], stages.rhs[middle])
             else:
                 self.matrix.renew(t, y)
@@ -152,7 +148,7 @@ class StageSolver:
     def set_shifts(self, shifts: Sequence[complex], y: np.ndarray, norm: Norm) -> None:
         """As `prepare`, for a method that renews the Jacobian by its own rule."""
         self.matrix.set_shifts(shifts, norm, self._steps if self._adaptive else None)
-        if self._adaptive and not self.tuning.tight_newton:
+        if self._adaptive:
             self._state_size = norm(y)
 
     def solve(self, stages: Stages, share: float, norm: Norm) -> None:
@@ -162,7 +158,7 @@ class StageSolver:
         secant = Secant(matrix.passes) if self._adaptive and not self.is_linear else None
         aitken = Aitken() if self._adaptive else None
         self._stages = stages
-        anderson.begin(self.is_slow)
+        anderson.begin(self._is_slow)
         self._solves += 1
 
         def correct() -> float:
@@ -200,15 +196,14 @@ class StageSolver:
             if self.is_linear and costs.exact:
                 newton.once(correct)
             elif aitken is not None:
-                tolerance, limit = self._goal(len(z), share)
                 newton.to_tolerance(
                     correct,
-                    tolerance,
-                    limit,
+                    self._tolerance(share),
+                    _MOST_ITERATIONS,
                     costs.contraction,
                     aitken,
                     anderson if self._accelerates else None,
-                    min(_MOST_NOISE, _NOISY_ROUNDINGS * EPS / system.space.least_rtol),
+                    min(_NEWTON_TOLERANCE, _NOISY_ROUNDINGS * EPS / system.space.least_rtol),
                 )
             else:
                 newton.to_rounding(correct, lambda: norm(y) + norm(z), renew_jacobian)
@@ -248,7 +243,8 @@ class StageSolver:
             if self._check.is_due(h * norm(self._rates(residual))):
                 require_finite(system, t, f)
                 self._check.check(self.matrix.jac, Point(*end, residual), h, self._steps, norm)
-        watches = self._scalable and self.tuning.scales_jacobian
+        # Scaling changes the shifts in every step, so their set-up must be cheap.
+        watches = self._scalable and self.matrix.solver.costs.setup < 1
         if watches and self._scaling.wants_check(self.report().nonlinear_rate):
             v = self._check.direction(y)
             measured = probe(system.function.consume, t, y + v) - f
@@ -296,10 +292,10 @@ class StageSolver:
             matrix.solver.observe(rate, norm)
         price = matrix.source.calls / (len(self._stages.z) if self._stages else 1)
         price += _DIFFERENCING * bool(price) + scaling.PRICE * self._scaling.active
-        matrix.reuse.after_success(rate, price, matrix.solver.costs, self.tuning)
+        matrix.reuse.after_success(rate, price, matrix.solver.costs)
         if fresh and self.report().nonlinear_rate > _SLOW_RATE and self._stages is not None:
             _, times, y, z, *_ = self._stages
-            self._repair.after_struggle(times[-1], y + z[-1], z[-1], norm)
+            self._repair.after_slow_iteration(times[-1], y + z[-1], z[-1], norm)
 
     def fail(self, cause: StepFailure, t: float, y: np.ndarray, norm: Norm) -> bool:
         """Learn from a failed step from `t` and `y`. Returns whether to try the same size again."""
@@ -312,25 +308,18 @@ class StageSolver:
             return False
         stale = not matrix.reuse.is_current
         if not stale and self._stages is not None:
-            stale = self._repair.after_struggle(t, y, self._stages.z[-1], norm)
-        matrix.reuse.after_failure(self._mid_step)
+            stale = self._repair.after_slow_iteration(t, y, self._stages.z[-1], norm)
+        matrix.reuse.after_failure(self._trusts_guess)
         return stale or matrix.solver.observe(1.0, norm)
-
-    @property
-    def _mid_step(self) -> bool:
-        return self._trusts_guess or self.tuning.mid_step_jacobian
 
     def _is_due(self, shifts: Sequence[complex]) -> bool:
         return self.matrix.reuse.is_due(not self.matrix.holds(shifts))
 
-    def _goal(self, stages: int, share: float) -> tuple[float, int]:
-        """Newton's tolerance, and its limit on the iterations."""
-        rtol, tuning = self._system.space.least_rtol, self.tuning
-        tolerance = min(tuning.newton_tolerance, _BUDGET / (self._steps + 1))
-        if tuning.tight_newton:
+    def _tolerance(self, share: float) -> float:
+        rtol = self._system.space.least_rtol
+        tolerance = min(_NEWTON_TOLERANCE, _BUDGET / (self._steps + 1))
+        if self.matrix.solver.costs.factors_each_shift:  # as in RADAU5, since iterations are cheap
             tolerance = min(tolerance, rtol**0.5)
         else:
             tolerance *= min(1.0, max(_MOST_TIGHTENING, _SMALL_STATE * rtol * self._state_size))
-        extra = int(tuning.iterations_per_stage * max(0, stages - _STAGES_IN_LIMIT))
-        limit = max(tuning.iteration_limit + extra, _ACCELERATED_LIMIT * self._accelerates)
-        return max(tolerance * share, _ROUNDINGS * EPS / rtol), limit
+        return max(share * tolerance, _ROUNDINGS * EPS / rtol)

@@ -5,14 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mol_rk.control.tuning import stage_tuning_for
 from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.sensitivity.linearisation import NO_SIZE, Point
 from mol_rk.sensitivity.stages import LinearStages
 from mol_rk.steppers.base import stage_array
-from mol_rk.steppers.firk.extrapolation_error import extrapolation_error
 from mol_rk.steppers.firk.predictor_selection import PredictorSelection
 from mol_rk.steppers.firk.scheme import Scheme
 from mol_rk.steppers.firk.stepper import DEFECT_WEIGHTS
@@ -87,9 +85,7 @@ class Column:
         else:
             old, last = self._last
             ratio, pair = h / (last.t_end - last.t_start), (old.tableau, scheme.tableau)
-            self._predictor.predict(
-                pair, ratio, last.rows, z, self._norm, stages.matrix.passes, True
-            )
+            self._predictor.predict(pair, ratio, last.rows, z, self._norm, stages.matrix.passes)
 
         state = self._units(state)
         if (direction := self._direction) is not None:
@@ -130,23 +126,9 @@ class Column:
 
     def accept(self) -> None:
         self._peak = max(self._peak, self.size)
-        self._predictor.learn(self.step.rows, self._iterations, self._norm)
+        self._predictor.learn(self.step.rows, self._norm)
         self._last = self._scheme, self.step
         self.value, self.level = self.step.y_end, self._new_level
-
-    def extrapolated_error(self, stages: LinearStages) -> float:
-        """The estimate that needs no solve, or infinity where the state would not use it."""
-        if (
-            self._last is None
-            or not stage_tuning_for(stages.matrix.solver.costs).extrapolated_error
-        ):
-            return math.inf
-        (old, last), step = self._last, self.step
-        ratio = (step.t_end - step.t_start) / (last.t_end - last.t_start)
-        error = extrapolation_error(
-            old, last.rows, self._scheme, step.rows, ratio, stages.matrix.passes
-        )
-        return math.inf if error is None else self._norm(error) / self.allowance
 
     def error_from_defects(
         self, stages: LinearStages, start: Point, inside: Point, rejections: float

@@ -12,7 +12,6 @@ from typing import cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from mol_rk.control.tuning import stage_tuning_for
 from mol_rk.jacobian.sources import JacobianSource
 from mol_rk.linalg.coupling import Coupling
 from mol_rk.linalg.transposed import transposed
@@ -121,7 +120,7 @@ class LinearStages:
         self.system, self.matrix, self._source = system, matrix, source
         self._function, self._is_adjoint = _Affine(matrix), source.own is None
         linear = replace(system, function=cast(Function, self._function))
-        self._solver = StageSolver(linear, matrix, stage_tuning_for, True, True)
+        self._solver = StageSolver(linear, matrix, True, True)
         self.report, self._steps = self._solver.report, 0
         self._rhs = stage_array(0, system.space.size)
 
@@ -188,7 +187,7 @@ class LinearStages:
         if not self._shared:
             if matrix.reuse.is_current:
                 matrix.solver.observe(rate, norm)
-            matrix.reuse.after_success(rate, 0.0, matrix.solver.costs, self._solver.tuning)
+            matrix.reuse.after_success(rate, 0.0, matrix.solver.costs)
 
     def _iterate(
         self, stages: Stages, share: float, norm_for: Callable[[np.ndarray], Norm], has_guess: bool

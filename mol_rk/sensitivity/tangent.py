@@ -143,8 +143,7 @@ class Tangent:
         norm: Norm = error_norm(self._system.space, end.y)
         for column in self.columns:
             column.solve(stages, (t, t_end), scheme, points, norm)
-            if rejections or (error := column.extrapolated_error(stages)) > 1:
-                error = column.error_from_defects(stages, self._start, inside(), rejections)
+            error = column.error_from_defects(stages, self._start, inside(), rejections)
             if error > 1 and self._attempts > 1:
                 error /= 1 + NOISE_MARGIN * column.noise(stages, inside(), beside())
             worst = max(worst, error) if error < math.inf else math.inf

@@ -13,7 +13,6 @@ from mol_rk.linalg.base import SolverCosts
 from mol_rk.linalg.choice import SolverChoice
 from mol_rk.linalg.mass_solver import MassSolver
 from mol_rk.nonlinear.newton import NewtonReport
-from mol_rk.nonlinear.tuning import TuningTable
 from mol_rk.problem.diagnostics import require_finite
 from mol_rk.problem.failures import RunFailure, StepFailure
 from mol_rk.problem.norm import Norm, error_norm
@@ -21,19 +20,20 @@ from mol_rk.problem.system import System
 from mol_rk.steppers.interpolant import Step
 from mol_rk.steppers.tolerance_scaling import ToleranceScaling
 
-# Rows whose length is near a multiple of the period would share cache sets.
-_CACHE_PADDING, _CACHE_PERIOD = 24, 512  # numbers
+# Rows whose length is near a multiple of so many numbers would share cache sets.
+_CACHE_PERIOD = 512
+# Such rows are padded by so many numbers.
+_CACHE_PADDING = 24
 
 
 @dataclass(frozen=True)
 class StepperContext:
-    """What a stepper is built from. An explicit one needs no `linear_algebra` or `tuning`."""
+    """What a stepper is built from. An explicit one needs no `linear_algebra`."""
 
     system: System
     mass_solver: MassSolver
     adaptive: bool
     linear_algebra: Callable[[], tuple[JacobianSource, SolverChoice]]  # checks their options
-    tuning: TuningTable
     method: str  # its name, for messages
     resumable: bool = False  # the user restarts it, and a Jacobian that still serves is then kept
     end: float = math.inf  # of the run, if that is known

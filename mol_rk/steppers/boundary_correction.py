@@ -28,11 +28,12 @@ from mol_rk.tableaux.tableau import Tableau
 
 # Of u. A higher degree would gain order only for methods above order 5, and magnifies errors more.
 _MOST_DEGREE = 3
-_LEAST_GAIN = (
-    2.0  # in u's error, over that of a constant; with less, long steps would take a wild u
-)
-_PROBE = (math.sqrt(5) - 1) / 2  # a share of the step about which no common data are symmetric
-_MOST_MAGNIFICATION = 1e8  # of rounding; beyond it the correction would leave under eight digits
+# u must have this much less error than a constant. With less, long steps would take a wild u.
+_LEAST_GAIN = 2.0
+# No common data are symmetric about this share of a step.
+_PROBE = (math.sqrt(5) - 1) / 2
+# Beyond this magnification of rounding, the correction would leave under eight digits.
+_MOST_MAGNIFICATION = 1e8
 
 
 def require_correctable(tab: Tableau, order: int, label: str) -> None:

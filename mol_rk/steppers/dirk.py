@@ -26,10 +26,14 @@ from mol_rk.tableaux.tableau import Tableau
 
 # The cubic's own error has its steepest slopes near these, and the error in y₁ shows at both.
 _SAMPLES = HERMITE.sample(0.25), HERMITE.sample(0.75)
-_PEAK = 2  # the cubic's error is largest mid-step, at about so many times what the samples show
-_START_PASSES = 4  # for a first slope from nothing; each costs a solve and gains one order
-_FURTHEST_GUESS = 3  # times the node of an earlier stage, up to which a parabola is extrapolated
-_ROUNDED_ZERO = 1e-8  # a weight below this is zero but for the printed digits of the tableau
+# The cubic's error is largest in the middle, at about so many times what the samples show.
+_PEAK = 2
+# A first slope takes so many passes. Each costs a solve and gains one order.
+_START_PASSES = 4
+# A parabola is extrapolated up to so many times the node of an earlier stage.
+_FURTHEST_GUESS = 3
+# A weight below this is zero but for the printed digits of the tableau.
+_ROUNDED_ZERO = 1e-8
 
 
 class DirkStepper(ImplicitStepper):

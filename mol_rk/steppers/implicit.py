@@ -48,7 +48,7 @@ class ImplicitStepper(Stepper):
     ) -> None:
         super().__init__(context)
         self.correction = BoundaryCorrection(self.system, self.adaptive) if corrected else None
-        self._table, self._name, self._resumable = context.tuning, context.method, context.resumable
+        self._name, self._resumable = context.method, context.resumable
         self._source, self._choice = context.linear_algebra()
         self._trusts_guess, self._started = trusts_guess, False
         self.index_two: IndexTwo | None = None
@@ -64,9 +64,7 @@ class ImplicitStepper(Stepper):
             self.matrix = IterationMatrix(
                 system, self._source, self._choice, t, y, not self.adaptive
             )
-            self.stages = StageSolver(
-                system, self.matrix, self._table, self.adaptive, self._trusts_guess
-            )
+            self.stages = StageSolver(system, self.matrix, self.adaptive, self._trusts_guess)
             self._started = True
         elif (
             self._resumable

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from mol_rk.linalg.passes import combine
 
-_SHARE_DIGITS = 9  # of a share of a step, so that the rounding of times does not defeat a cache
-_NEARLY_WHOLE = 1e-12  # above the rounding of a weight
+# A share of a step has so many digits, so that the rounding of times does not defeat a cache.
+_SHARE_DIGITS = 9
+# A weight that is this near to a whole number is one.
+_NEARLY_WHOLE = 1e-12
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,14 @@ from mol_rk.tableaux.tableau import Tableau
 
 # The stored rows are y₁ − y₀ and, once the error is estimated, h y' at one end.
 _PARABOLAS = {end: Basis([0, 1], [[0, 0], [1, 0]], [end], [[0, 1]]) for end in (0.0, 1.0)}
-_FILTER_RTOL = 0.01  # what this solve misses enters the estimate at its own order
-_START_WEIGHT = 0.3  # of the defect at the start; more sees jumps better, and shortens smooth steps
-# Without Newton's iteration nothing corrects a solve, so it gets this share of the tolerance, and
-# with fixed steps runs to rounding.
-_SOLVE_SHARE, _FINEST_RTOL = 0.1, 1e-15
+# The accuracy of the solve that filters the third stage. What it misses enters the estimate.
+_FILTER_RTOL = 0.01
+# The weight of the defect at the start. More sees jumps better, and shortens smooth steps.
+_START_WEIGHT = 0.3
+# Without Newton's iteration nothing corrects a solve, so it gets this share of the tolerance.
+_SOLVE_SHARE = 0.1
+# With fixed steps it runs to this relative error, which is rounding.
+_FINEST_RTOL = 1e-15
 
 
 class MdirkStepper(ImplicitStepper):

@@ -10,7 +10,8 @@ from mol_rk.tableaux.catalogue import EXPLICIT, tableau
 
 # Than Radau IIA of the given order has. More cost time, and fewer gain too little in long steps.
 _MORE_STAGES = 1
-_HIGHEST = 15  # its eight stages have the four shifts that the kernels take in one pass
+# The highest order, whose eight stages have the four shifts that the kernels take in one pass.
+_HIGHEST = 15
 # Steps of an explicit method in each step of the run, under error control. More cost calls, and
 # with fewer, the estimate rests more on the order, which stiffness reduces.
 _EXPLICIT_PARTS = 4 / 3

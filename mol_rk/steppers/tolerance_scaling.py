@@ -9,13 +9,18 @@ from mol_rk.problem.calls.probing import EPS
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.notices import warn_user
 
-_GLOBAL_ERROR = 1.5  # in tolerances, the aim for the sum; a lower one costs steps
-_LEAST_SHARE = 1e-3  # below this, a first-order method would run for hours
-_ROUNDINGS = 100  # of the state; no step is asked for a smaller error
-_MEASURE_EVERY = 8  # steps; a measurement of the damping costs a solve
-# The warning waits until the share is short by this factor, and the steps so far could have added
-# up to so many tolerances.
-_SHORTFALL, _NOTICEABLE = 2.0, 3.0
+# The sum of the errors aims at so many tolerances. A lower aim costs steps.
+_GLOBAL_ERROR = 1.5
+# Below this share of the tolerance, a first-order method would run for hours.
+_LEAST_SHARE = 1e-3
+# No step is asked for an error below so many roundings of the state.
+_ROUNDINGS = 100
+# The damping is measured once in so many steps, since that costs a solve.
+_MEASURE_EVERY = 8
+# The warning waits until the share is short by this factor.
+_SHORTFALL = 2.0
+# It also waits until the steps so far could have added up to so many tolerances.
+_NOTICEABLE = 3.0
 
 
 class ToleranceScaling:

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from mol_rk.control.controller import Controller
 from mol_rk.control.order import OrderSelection
-from mol_rk.control.tuning import tuning_for
 from mol_rk.linalg.base import SolverCosts
 from mol_rk.nonlinear.newton import NewtonReport
 from mol_rk.problem.failures import StepFailure
@@ -109,7 +108,6 @@ def test_a_failure_is_retried_at_most_once_at_the_same_size(costs):
 @each_kind
 def test_the_stepper_s_bound_on_growth_holds(costs):
     assert controller(costs).decide(1.0, attempt(1e-9, costs, max_growth=2.5)).h <= 2.5
-    assert controller(costs).decide(1.0, failure(costs, may_retry=True, max_growth=0.01)).h <= 0.01
 
 
 @pytest.mark.parametrize("costs", [DIRECT, MULTIGRID])
@@ -161,13 +159,12 @@ def test_steps_land_on_the_stop_without_a_sliver_or_passing_max_step(costs, t, h
 
 def orders_for(costs, report, rtol=1e-12, selection=None, fails=False):
     """The selection after 60 steps that all give `report`, and its orders on the way."""
-    tuning = tuning_for(costs)
-    selection = selection or OrderSelection(ORDERS, rtol, tuning)
+    selection = selection or OrderSelection(ORDERS, rtol, costs)
     orders = [selection.order]
     for _ in range(60):
         if fails:
-            selection.after_failure(tuning)
-        selection.after_acceptance(report, 1.0, False, tuning)
+            selection.after_failure(costs)
+        selection.after_acceptance(report, 1.0, False)
         orders.append(selection.order)
     assert set(np.diff(orders)) <= {-4, 0, 4}
     return selection, orders

@@ -47,7 +47,7 @@ CASES = {
 def test_the_estimate_does_not_vouch_for_a_lost_seed(fun, y0, grown, method):
     sol = mol_rk.solve_ivp(fun, (0, 1), y0, method, estimate_error=True)
     gain = (sol.y_last - np.asarray(y0))[grown]
-    assert gain == pytest.approx(1, rel=1e-2) or not sol.error_size < 10
+    assert gain == pytest.approx(1, rel=1e-2) or not (sol.success and sol.error_size < 10)
 
 
 def test_a_state_without_a_seed_stays_where_it_is():

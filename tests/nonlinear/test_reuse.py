@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mol_rk.control.tuning import stage_tuning_for
 from mol_rk.linalg.base import SolverCosts
 from mol_rk.nonlinear.jacobian.reuse import ReusePolicy
 
@@ -14,7 +13,7 @@ KINDS = CHEAP, EXPENSIVE, MULTIGRID
 
 
 def step(policy, rate, costs=CHEAP, price=1.0):
-    policy.after_success(rate, price, costs, stage_tuning_for(costs))
+    policy.after_success(rate, price, costs)
     return policy
 
 

@@ -1,4 +1,4 @@
-"""What saves solves on large grids: the estimate from the step before, and Aitken's series."""
+"""Steps on multigrid: jumps and kinks in `fun`, and Aitken's series."""
 
 import numpy as np
 import pytest
@@ -6,36 +6,11 @@ import scipy.sparse as sp
 from scipy.fft import dstn, idstn
 
 import mol_rk
-from mol_rk.linalg.passes import Passes
 from mol_rk.nonlinear.acceleration import Aitken
-from mol_rk.steppers.firk.extrapolation_error import extrapolation_error
-from mol_rk.steppers.firk.scheme import scheme_of
-from pde_examples.gallery import PROBLEMS
 from pde_examples.gallery.grid import bump, grid
+from tests.generated.judge import judge
 from tests.linalg.norms import unit_norm
 from tests.steppers.problems import solve
-
-
-@pytest.mark.parametrize("ratio", [0.5, 1.0, 1.7, 4.0])
-@pytest.mark.parametrize(("old", "new"), [(5, 5), (9, 9), (13, 13), (9, 13), (13, 9)])
-def test_extrapolating_back_gives_the_error_of_interpolation(old, new, ratio):
-    old, new = (scheme_of(mol_rk.tableau(f"radau{order}")) for order in (old, new))
-    degree = len(new.nodes) + 1
-    exact = np.polynomial.Polynomial(np.random.default_rng(degree).normal(size=degree + 1))
-    old_times = (np.array(old.nodes) - 1) / ratio
-    old_rows = (exact(old_times) - exact(-1 / ratio))[:, None]
-    rows = (exact(np.array(new.nodes)) - exact(0))[:, None]
-    theta = np.linspace(0, 1, 201)
-    error = np.abs(exact(0) + new.basis.values(theta) @ rows[:, 0] - exact(theta)).max()
-    assert abs(extrapolation_error(old, old_rows, new, rows, ratio, Passes())[0]) == pytest.approx(
-        error, 1e-6
-    )
-
-
-@pytest.mark.parametrize("ratio", [0.05, 30])
-def test_a_step_of_a_very_different_size_is_not_extrapolated_to(ratio):
-    scheme, rows = scheme_of(mol_rk.tableau("radau9")), np.ones((5, 1))
-    assert extrapolation_error(scheme, rows, scheme, rows, ratio, Passes()) is None
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
@@ -61,9 +36,9 @@ def test_an_unannounced_jump_is_resolved_on_multigrid(switch, diffusivity, tol):
     assert np.sqrt(np.mean(errors**2, axis=0)).max() <= 5
 
 
-def test_a_smooth_run_spends_almost_every_cycle_on_newton():
-    stats = solve(PROBLEMS["heat_2d"](64), 1e-7, t_eval=[]).stats
-    assert stats.linear_iterations - stats.newton_iterations < 0.5 * stats.steps
+@pytest.mark.parametrize("seed", [50, 1240])
+def test_tabulated_data_are_resolved_with_an_iterative_solver(seed):
+    assert judge(seed, method="radau9", linear_solver="krylov").error < 10
 
 
 @pytest.mark.parametrize("trend", [-0.4, 0.05, 0.3])

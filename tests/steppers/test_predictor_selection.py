@@ -13,7 +13,7 @@ RADAU = mol_rk.tableau("radau5")
 NORM = Norm(Space(1, 1.0, 1.0), np.ones(1))
 
 
-def misses(name, curve, ratio=1.0, noise=0.0, thorough=False, selection=None):
+def misses(name, curve, ratio=1.0, noise=0.0, selection=None):
     """How far the guess is from the stages of `curve`, in each of eight steps."""
     selection, rng = selection or PredictorSelection(name), np.random.default_rng(0)
 
@@ -24,9 +24,9 @@ def misses(name, curve, ratio=1.0, noise=0.0, thorough=False, selection=None):
     rows = stages(t, h)
     for _ in range(8):
         t, h = t + h, h * ratio
-        selection.predict((RADAU, RADAU), ratio, rows, guess, NORM, Passes(), thorough)
+        selection.predict((RADAU, RADAU), ratio, rows, guess, NORM, Passes())
         rows = stages(t, h)
-        selection.learn(rows, 5, NORM)
+        selection.learn(rows, NORM)
         result.append(abs(guess - rows).max())
     return np.array(result)
 
@@ -35,15 +35,13 @@ def cubic(t):
     return t**3 - 2 * t**2 + t
 
 
-@pytest.mark.parametrize("thorough", [False, True])
 @pytest.mark.parametrize("ratio", [0.7, 1.0, 1.3])
-def test_after_one_step_it_finds_the_predictor_that_is_exact(ratio, thorough):
-    assert misses("auto", cubic, ratio, thorough=thorough)[1:].max() < 1e-11
+def test_after_one_step_it_finds_the_predictor_that_is_exact(ratio):
+    assert misses("auto", cubic, ratio)[1:].max() < 1e-11
 
 
-@pytest.mark.parametrize("thorough", [False, True])
-def test_noisy_stages_turn_it_away_from_high_degrees(thorough):
-    chosen, full = (misses(name, lambda t: t, 1.0, 1e-4, thorough) for name in ("auto", "L0"))
+def test_noisy_stages_turn_it_away_from_high_degrees():
+    chosen, full = (misses(name, lambda t: t, 1.0, 1e-4) for name in ("auto", "L0"))
     assert chosen[1:].mean() < full[1:].mean() / 5
 
 

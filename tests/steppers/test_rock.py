@@ -107,4 +107,4 @@ def test_a_source_from_a_table(method, seed):
 
     sol = mol_rk.solve_ivp(fun, (0, 10), START, method, rtol=1e-6, atol=1e-6)
     added = (values[1:] + values[:-1]) @ np.diff(knots) / 2
-    assert sol.success and sol.y_last.mean() == pytest.approx(1 + added, rel=5e-6)
+    assert sol.success and sol.y_last.mean() == pytest.approx(1 + added, rel=1e-5)

@@ -21,7 +21,8 @@ from mol_rk.problem.stats import Stats
 from mol_rk.steppers.interpolant import Step
 from mol_rk.steppers.refinement import refinement
 
-_WARNING_SIZE = 10  # tolerances; stable dynamics stay well below it
+# An error of more tolerances gives a warning. Stable dynamics stay well below it.
+_WARNING_SIZE = 10
 _WORK = "newton_iterations", "linear_solves", "linear_iterations", "nfev", "njev", "nlu"
 
 

@@ -17,9 +17,9 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 
-# The relative move of each component is `rtol`, within these bounds. A longer move steps over a
-# kink that is nearer, and a shorter one is lost in the rounding of `fun`.
+# Each component moves by `rtol` of itself, but at most by this. More steps over a kink nearby.
 _LONGEST_MOVE = 1e-6
+# It moves at least by this, since less is lost in the rounding of `fun`.
 _SHORTEST_MOVE = 1e-9
 # An `atol` that is so much above the least is no size to move a component by.
 _ATOL_RANGE = 1e6

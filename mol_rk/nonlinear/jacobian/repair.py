@@ -1,4 +1,4 @@
-"""Looks for a fault in our own Jacobian when Newton's iteration struggles with a new one."""
+"""Looks for a fault in our own Jacobian when Newton's iteration is slow with a new one."""
 
 import math
 
@@ -8,9 +8,10 @@ from mol_rk.nonlinear.iteration_matrix import IterationMatrix
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import Norm
 
-# The pattern is checked at this struggle, and then at doubling gaps up to the longest. At kinks
-# there are many struggles and nothing to find, so shorter gaps waste calls of `fun`.
-_FIRST_CHECK, _LONGEST_GAP = 2, 30
+# The pattern is first checked after so many slow or failed iterations, and then at doubling gaps.
+_FIRST_CHECK = 2
+# The longest such gap. At kinks there is nothing to find, so a shorter one wastes calls of `fun`.
+_LONGEST_GAP = 30
 
 
 class JacobianRepair:
@@ -21,7 +22,7 @@ class JacobianRepair:
         self._wait = self._gap = _FIRST_CHECK
         self._checks = 0
 
-    def after_struggle(self, t: float, y: np.ndarray, change: np.ndarray, norm: Norm) -> bool:
+    def after_slow_iteration(self, t: float, y: np.ndarray, change: np.ndarray, norm: Norm) -> bool:
         """Returns whether a fault has been mended. `change` is about that of a step."""
         self._wait -= 1
         if self._wait:

@@ -1,9 +1,17 @@
 """The policy for reusing a Jacobian."""
 
 from mol_rk.linalg.base import SolverCosts
-from mol_rk.nonlinear.tuning import StageTuning
 
-_SLOWEST_RATE = 0.25  # of Newton's iteration; above it no Jacobian is too expensive to renew
+# A new Jacobian is due from this rate of Newton's iteration, if it costs nothing.
+_BASE_RATE = 0.01
+# That rate rises by this for each Newton iteration that a Jacobian costs.
+_RATE_PER_PRICE = 0.02
+# It rises by this share of the linear solver's own contraction, which no Jacobian would improve.
+_SHARE_OF_CONTRACTION = 0.5
+# With a factor for each shift, the first two are RADAU5's rate, which its order relies on.
+_RADAU5_RATE = 0.001
+# Above this rate, no Jacobian is too expensive to renew.
+_SLOWEST_RATE = 0.25
 # A renewal that forces new factors waits for a rate that is higher by this power of their cost.
 _SETUP_POWER = 1.5
 
@@ -33,15 +41,14 @@ class ReusePolicy:
         """A comparison with `fun` has shown that a new Jacobian would not help."""
         self._due = self._due_with_new_shifts = False
 
-    def after_success(
-        self, rate: float, price: float, costs: SolverCosts, tuning: StageTuning
-    ) -> None:
+    def after_success(self, rate: float, price: float, costs: SolverCosts) -> None:
         """Learn from an accepted step. `price` is that of a Jacobian, in Newton iterations."""
         self._fresh = False
         if self._constant:
             return
-        base, per_price, share = tuning.renewal_rate
-        threshold = base + per_price * price + share * costs.contraction
+        threshold = _BASE_RATE + _RATE_PER_PRICE * price + _SHARE_OF_CONTRACTION * costs.contraction
+        if costs.factors_each_shift:
+            threshold = _RADAU5_RATE * (1 + price)
         self._due_with_new_shifts = rate > min(_SLOWEST_RATE, threshold)
         self._due = rate > min(_SLOWEST_RATE, threshold * max(1.0, costs.setup) ** _SETUP_POWER)
 

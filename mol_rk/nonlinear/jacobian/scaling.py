@@ -17,17 +17,23 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.system import System
 
-# Scaling is considered where Newton is this slow, and begins where a multiple of J that is this
-# far from 1 leaves no more than the given share of the mismatch.
-_SLOW_RATE, _LEAST_DRIFT, _MOST_MISFIT = 0.05, 0.05, 0.3
-_STEPS = 4  # that are scaled after a drift was last seen; more of them waste calls of `fun`
+# Scaling is considered where Newton's rate is above this.
+_SLOW_RATE = 0.05
+# It begins where the best multiple of J is this far from 1.
+_LEAST_DRIFT = 0.05
+# That multiple may leave this share of the mismatch. More scales Jacobians that change in shape.
+_MOST_MISFIT = 0.3
+# So many steps are scaled after a drift was last seen. More of them waste calls of `fun`.
+_STEPS = 4
 # After each two checks that find no multiple, one more slow step goes unchecked, up to this many.
 # More save calls of `fun` at fronts, and notice a varying diffusivity later.
 _LONGEST_WAIT = 4
-_WIDEST = 1e3  # a multiple beyond this, either way, is taken for a failed fit
-_STRIDE, _LEAST_ROWS = 29, 100  # of the rows that are fitted; a prime meets every species
-PRICE = 5.0  # in Newton iterations, which a new Jacobian no longer saves while it is scaled
-MOST_STAGES = 5  # scaling may split a complex pair of shifts, and seven stages then need a fifth
+# A multiple beyond this, either way, is taken for a failed fit.
+_WIDEST = 1e3
+# While J is scaled, a new one saves so many Newton iterations less.
+PRICE = 5.0
+# Scaling may split a complex pair of shifts, and more stages than this then need a fifth.
+MOST_STAGES = 5
 
 
 class JacobianScaling:
@@ -91,7 +97,7 @@ def with_factors(coupling: Coupling, factors: np.ndarray) -> Coupling:
 
 def _fit(claimed: np.ndarray, measured: np.ndarray, norm: Norm) -> tuple[float, float]:
     """The best multiple of `claimed`, and what it leaves of `measured`, relative to it."""
-    some = slice(None, None, _STRIDE if norm.space.global_size > _LEAST_ROWS * _STRIDE else 1)
+    some = norm.space.sample
     claimed, measured = (v[some] * norm.weights[some] for v in (claimed, measured))
     sums = np.array([claimed @ claimed, claimed @ measured, measured @ measured])
     own, cross, other = norm.space.sum(sums).tolist()

@@ -12,7 +12,8 @@ from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper, Step
 from mol_rk.steppers.explicit.spectral_radius import SpectralRadius
 from mol_rk.steppers.interpolant import HERMITE, Step
 
-_ESTIMATE_EVERY = 25  # steps, as in the code RKC; a rejection also calls for a new estimate
+# The spectral radius is estimated after so many steps, as in the code RKC, or after a rejection.
+_ESTIMATE_EVERY = 25
 
 
 class StabilisedStepper(Stepper):

@@ -15,11 +15,14 @@ from mol_rk.steppers.base import State, StepperContext
 from mol_rk.steppers.explicit.base import StabilisedStepper
 from mol_rk.steppers.interpolant import Step
 
-_DAMPING = 2 / 13  # the paper's ε: more of it widens the strip, and shortens it
-_STABLE = 0.653  # the length of the strip is at least this times s² − 1
-# Rounding errors grow as s² within a step, and must stay below this share of `rtol`. The second
-# number bounds the work of one step whatever the tolerance.
-_ROUNDING_SHARE, _MOST_STAGES = 0.1, 10_000
+# The paper's ε. More of it widens the strip, and shortens it.
+_DAMPING = 2 / 13
+# The length of the strip is at least this times s² − 1.
+_STABLE = 0.653
+# Rounding errors grow as s² within a step, and must stay below this share of `rtol`.
+_ROUNDING_SHARE = 0.1
+# The most stages, which bounds the work of one step whatever the tolerance.
+_MOST_STAGES = 10_000
 
 
 class RkcStepper(StabilisedStepper):

@@ -11,12 +11,12 @@ from mol_rk.problem.norm import Norm
 from mol_rk.steppers.firk import predictors
 from mol_rk.tableaux.tableau import Tableau
 
-_MOST_STAGES = 10  # beyond this, the full extrapolation is all rounding error
-# While Newton needs no more than so many iterations, a ranking is kept for so many steps, unless
-# the reach of the extrapolation changes by the factors given. That saves time on small systems.
-_FEW_ITERATIONS, _RANK_EVERY, _SIMILAR_REACH = 2, 6, (0.7, 1.4)
-_TIE_BREAK = 1e-6  # by which each candidate is held worse than the one before, above rounding
-_LEAST_SPREAD = 1e-12  # of the largest, since two candidates may coincide
+# Beyond so many stages, the full extrapolation is all rounding error.
+_MOST_STAGES = 10
+# Each candidate is held worse than the one before by this share, which is above rounding.
+_TIE_BREAK = 1e-6
+# No spread is below this share of the largest, since two candidates may coincide.
+_LEAST_SPREAD = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def _candidates(name: str, old: Tableau, new: Tableau, rows: int) -> _Candidates
     degrees = {name: 0}
     if name == "auto":
         degrees = {"y1": 0} | {f"fit{k}": k for k in range(1, min(s, _MOST_STAGES))}
-        named = {"L1": s - 1, "L0": s} | ({"MII1": s + 1, "MII2": s + 1} if rows > s else {})
+        named = {"L1": s - 1, "L0": s}
         degrees |= {key: k for key, k in named.items() if key in defined and s <= _MOST_STAGES}
     tables = np.stack([predictors.table(key, old, new)[:, :, :rows] for key in degrees], axis=1)
     return _Candidates(
@@ -64,7 +64,6 @@ class PredictorSelection:
         self._ranked: _Candidates | None = None
         self._rows: np.ndarray | None = None
         self._choice = 0
-        self._unranked = 0  # steps since the last ranking
 
     def abstain(self) -> None:
         """Note that this attempt starts without a guess."""
@@ -78,12 +77,11 @@ class PredictorSelection:
         out: np.ndarray,
         norm: Norm,
         passes: Passes,
-        thorough: bool = False,
     ) -> None:
         """Guess from the stored `rows` of the last step, for a step `ratio` times as long.
 
-        `tableaux` are the last step's and the new one's. A `thorough` choice also shuns guesses
-        that have drawn apart from their neighbours, as they do when the solution turns rough.
+        `tableaux` are the last step's and the new one's. The choice also shuns guesses that have
+        drawn apart from their neighbours, as they do when the solution turns rough.
         """
         if (key := (id(tableaux[0]), id(tableaux[1]), len(rows))) != self._key:
             self._key, self._candidates = key, _candidates(self._name, *tableaux, len(rows))
@@ -91,24 +89,18 @@ class PredictorSelection:
         self._weights = candidates.tables.dot(ratio**candidates.exponents).reshape(-1, len(rows))
         self._rows, self._reach = rows, _chebyshev_growth(ratio)
         self._sampled_guesses: np.ndarray | None = None
-        self._spread = (
-            self._measure_spread(norm) if thorough and len(candidates.names) > 1 else None
-        )
+        self._spread = self._measure_spread(norm) if len(candidates.names) > 1 else None
         self._choice = self._best()
         first = stages * self._choice
         passes.combine(self._weights[first : first + stages], rows, out)
 
-    def learn(self, z: np.ndarray, iterations: int, norm: Norm) -> None:
-        """Rank the candidates against the stages of an accepted step, which took `iterations`."""
+    def learn(self, z: np.ndarray, norm: Norm) -> None:
+        """Rank the candidates against the stages of an accepted step."""
         if self._rows is None or len(self._candidates.names) == 1:
-            return
-        self._unranked += 1
-        good_enough = iterations <= _FEW_ITERATIONS and self._ranked is self._candidates
-        if good_enough and self._spread is None and self._unranked < _RANK_EVERY:
             return
         misses = self._guesses(norm) - z[:, norm.space.sample]
         self._misses = _squares(misses, norm) * self._candidates.penalties
-        self._ranked, self._unranked = self._candidates, 0
+        self._ranked = self._candidates
         self._ranked_reach, self._ranked_spread = self._reach, self._spread
 
     def _measure_spread(self, norm: Norm) -> np.ndarray:
@@ -133,9 +125,6 @@ class PredictorSelection:
         if ranked is None:
             return min(len(candidates.names) - 1, 1)
         change = self._reach / self._ranked_reach
-        keeps = self._unranked and ranked is candidates
-        if keeps and _SIMILAR_REACH[0] < change < _SIMILAR_REACH[1]:
-            return self._choice
         misses, same = self._misses, ranked.names == candidates.names
         if not same:
             known = dict(zip(ranked.names, misses, strict=True))

@@ -12,8 +12,10 @@ from mol_rk.tableaux.order import classical_order, stage_order
 from mol_rk.tableaux.tableau import Tableau
 from mol_rk.tableaux.transform import stage_transform
 
-_ROUNDED_ZERO = 1e-13  # a weight below this is the rounding of a zero
-_GRID = np.linspace(1, 0, 201)  # on which the peak of a polynomial is sought, to two digits
+# A weight below this is the rounding of a zero.
+_ROUNDED_ZERO = 1e-13
+# The peak of a polynomial is sought on these points, to two digits.
+_GRID = np.linspace(1, 0, 201)
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,6 @@ class Scheme:
     end: Sample | None  # None where the defect there is zero
     embedded: np.ndarray | None  # gives the difference from the embedded solution
 
-    @property
-    def extrapolates(self) -> bool:
-        """Whether `extrapolation_error` applies: Radau IIA with three stages or more."""
-        return self.end is None and self.embedded is None and len(self.nodes) > 2
-
 
 @lru_cache(maxsize=64)
 def scheme_of(tab: Tableau) -> Scheme:
@@ -66,7 +63,7 @@ def scheme_of(tab: Tableau) -> Scheme:
         del points[1.0]  # it lies on the collocation polynomial as it is
     basis = Basis(list(points), list(points.values()))
     radau_like = last is not None and not skip and stage_order(tab) == basis.degree == len(nodes)
-    inside = basis.sample(node_polynomial_peak(np.array(list(points)))[0])
+    inside = basis.sample(_peak(np.array(list(points))))
     return Scheme(
         tableau=tab,
         order=classical_order(tab),
@@ -85,7 +82,6 @@ def scheme_of(tab: Tableau) -> Scheme:
     )
 
 
-def node_polynomial_peak(points: np.ndarray) -> tuple[float, float]:
-    """Where ``|Π (θ − points)|``, and so the error of interpolation, peaks, and how high."""
-    heights = np.abs(np.prod(_GRID[:, None] - points, axis=1))
-    return float(_GRID[heights.argmax()]), float(heights.max())
+def _peak(points: np.ndarray) -> float:
+    """Where ``|Π (θ − points)|``, and so the error of interpolation, is largest."""
+    return float(_GRID[np.abs(np.prod(_GRID[:, None] - points, axis=1)).argmax()])

@@ -19,8 +19,6 @@ from mol_rk.steppers.base import (
     stage_array,
     stage_times,
 )
-from mol_rk.steppers.firk.extrapolation_error import extrapolation_error
-from mol_rk.steppers.firk.limiter import Limiter
 from mol_rk.steppers.firk.predictor_selection import PredictorSelection
 from mol_rk.steppers.firk.predictors import USES_SLOPE
 from mol_rk.steppers.firk.scheme import Scheme, scheme_of
@@ -32,7 +30,6 @@ from mol_rk.tableaux.tableau import Tableau
 # The second is imaginary, so that the two add as squares and cannot cancel. A higher weight sees
 # jumps in `fun` more surely, and shortens the steps on smooth solutions.
 DEFECT_WEIGHTS = [np.array([1, 1j * weight]) for weight in (0.2, 0.35, 1.0)]
-_CLEAR_PASS = 0.9  # an extrapolated estimate above this is left to the defects, for a solve
 
 
 class FirkStepper(ImplicitStepper):
@@ -67,17 +64,14 @@ class FirkStepper(ImplicitStepper):
         size = self.system.space.size
         self._rows, self._old_rows = stage_array(stages + 1, size), stage_array(stages + 1, size)
         self._rhs = stage_array(stages, size)
-        self._needs_slope = predictor in USES_SLOPE or scheme.uses_slope
-        # A slope costs nothing once a stiffly accurate step has been taken.
-        self._offers_slope = predictor == "auto" and scheme.ends_on_stage is not None
-        self._predictor, self._limiter = PredictorSelection(predictor), Limiter()
+        self._with_slope = predictor in USES_SLOPE or scheme.uses_slope
+        self._predictor = PredictorSelection(predictor)
 
     def accept(self, attempt: Attempt) -> State:
         scheme, s = self._scheme, len(self._scheme.nodes)
         if attempt.end.t >= self._rejected_until:
             self._rejections = 0
-        self._predictor.learn(self._rows[:s], attempt.newton.iterations, attempt.norm)
-        self._limiter.learn(self._rows[s - 1], attempt.norm)
+        self._predictor.learn(self._rows[:s], attempt.norm)
         self._slope = None
         last = scheme.ends_on_stage
         if self._with_slope and last is not None and scheme.explicit_column is None:
@@ -105,12 +99,9 @@ class FirkStepper(ImplicitStepper):
             self._scheme = scheme_of(self._tableaux[order])
             self.order, self.error_order = order, self._scheme.error_order
         scheme, s, self._h = self._scheme, len(self._scheme.nodes), h
-        tuning = self.stages.tuning
-        self._with_slope = self._needs_slope or (self._offers_slope and tuning.predicts_from_slope)
         z, rhs, times = self._rows[:s], self._rhs[:s], stage_times(state.t, h, t_end, scheme.nodes)
-        self._limiter.abstain()
         if guide is None:
-            self._predict(z, norm, tuning.ranks_every_step)
+            self._predict(z, norm)
         else:
             guide.changes(state.t, t_end, scheme.nodes, z)
             self._predictor.abstain()
@@ -130,7 +121,7 @@ class FirkStepper(ImplicitStepper):
             self.stages.solve(stages, self.tolerance.share, norm)
         except NotFinite:
             # `fun` is not to blame for what it makes of a guess that has overflowed.
-            self._predict(z, norm, tuning.ranks_every_step)
+            self._predict(z, norm)
             require_in_range(self.system, state.y + z)
             raise
         if self._with_slope:
@@ -149,23 +140,6 @@ class FirkStepper(ImplicitStepper):
         return None if sources is None else sources[skip:]
 
     def _estimate(self, state: State, step: Step, end: State, norm: Norm) -> np.ndarray:
-        new, last = self._scheme, self._last
-        # Where Newton's iteration limits the step, an estimate that is too large costs nothing.
-        cheap = self.stages.tuning.extrapolated_error or self.stages.is_slow
-        if (
-            cheap
-            and new.extrapolates
-            and not self._rejections
-            and last is not None
-            and self._sources is None
-        ):
-            ratio, passes = self._h / last[1], self.matrix.passes
-            error = extrapolation_error(last[0], self._old_rows, new, step.rows, ratio, passes)
-            if error is not None and norm(error) <= _CLEAR_PASS * self.tolerance.share:
-                return error
-        return self._error_from_defects(state, step, end, norm)
-
-    def _error_from_defects(self, state: State, step: Step, end: State, norm: Norm) -> np.ndarray:
         """The interpolant's defect at its start and inside, filtered.
 
         The first is the estimate of Hairer and Wanner. It overstates smooth errors about fivefold,
@@ -195,7 +169,9 @@ class FirkStepper(ImplicitStepper):
         if is_complex:
             filtered = np.abs(filtered)
         if (soft := self.stages.stiffened(abs(coupling.shifts[-1]))) is not None:
-            filtered[1] = np.maximum(np.abs(filtered[1]), soft * np.abs(defects[1]))
+            # The filter is wrong before the term switched on, so the bend itself must be small.
+            bend = state.f - system.mass.apply(step.basis.end_slope @ step.rows) / self._h
+            filtered[1] = np.maximum(np.abs(filtered[1]), soft * np.abs(bend))
         if self.index_two is not None:
             # At the start, these show the error that the last step left, which no later one feels.
             filtered[1, self.index_two.unknowns] = 0
@@ -215,22 +191,18 @@ class FirkStepper(ImplicitStepper):
             others.append(self._filter_scale / 2 * self.filtered(slot, defect, norm))
         return largest([estimate, *others], norm)
 
-    def _predict(self, z: np.ndarray, norm: Norm, thorough: bool) -> None:
+    def _predict(self, z: np.ndarray, norm: Norm) -> None:
         if self._last is None:
             z[:] = 0
             self._predictor.abstain()
             return
         old, old_h, rows = self._last
         pair, known = (old.tableau, self._scheme.tableau), self._old_rows[:rows]
-        self._predictor.predict(pair, self._h / old_h, known, z, norm, self.matrix.passes, thorough)
-        if self._trusts_guess and self.stages.is_slow and old.extrapolates:
-            *_, before, last = self._old_rows[: len(old.nodes)]
-            change = (last - before) * (self._h / old_h / (1 - old.nodes[-2]))
-            self._limiter.apply(z, self._scheme.nodes, change, norm)
+        self._predictor.predict(pair, self._h / old_h, known, z, norm, self.matrix.passes)
 
     def _start_slope(self, state: State) -> np.ndarray:
         if self._slope is not None:
             return self._slope
-        if self._needs_slope and not (self.mass_solver.singular or self.system.mass.varies):
+        if not (self.mass_solver.singular or self.system.mass.varies):
             return self.mass_solver.solve(state.f)
         return (self._scheme.basis.start_slope / self._h) @ self._rows[: len(self._scheme.advance)]
