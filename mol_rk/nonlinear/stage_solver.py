@@ -276,7 +276,7 @@ class StageSolver:
             slope -= np.broadcast_to(known, z.shape)[k]
         elif known is not None:
             residual = residual + np.broadcast_to(known, z.shape)[k]
-        return Point(t, state, f, residual - mass.product(t, state, slope))
+        return Point(t, state, f, residual - mass.product(t, state, slope), z[k])
 
     def _rates(self, residual: np.ndarray) -> np.ndarray:
         """The most that a `residual` can move each component in a unit of time."""

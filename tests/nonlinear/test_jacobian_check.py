@@ -9,6 +9,7 @@ from mol_rk.problem.norm import error_norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.system import Equations, build_system
 from mol_rk.problem.transform import StateTransform
+from tests.generated.judge import judge
 
 RATES, Y = np.array([1.0, 10.0, 1e6]), np.array([1.0, -2.0, 3.0])
 
@@ -99,3 +100,8 @@ def test_vapour_condenses_again_and_again(method, seed):
     sol = mol_rk.solve_ivp(fun, (0, 14), [level - 0.5, 0], method, **options)
     assert sol.success
     np.testing.assert_allclose(sol.y, np.array([supply - liquid, liquid])[:, ::50], 1e-3, 1e-3)
+
+
+def test_a_cell_that_has_stalled_near_zero_is_not_hidden_by_its_neighbours():
+    """This generated problem has a penalty in a single cell of a fine mesh."""
+    assert judge(1108).error < 10

@@ -84,6 +84,7 @@ class Point(NamedTuple):
     y: np.ndarray
     f: np.ndarray
     residual: np.ndarray
+    change: np.ndarray | float = 0.0  # since the start of the step
 
 
 class JacobianCheck:
@@ -103,7 +104,7 @@ class JacobianCheck:
         self._shares[::2] += 0.6
         atol = np.nan_to_num(space.atol, posinf=0.0)
         least = -space.max(-np.min(atol, where=atol > 0, initial=np.inf))
-        self._floor = np.minimum(atol, _ATOL_RANGE * least) * (_LONGEST_MOVE / self._move)
+        self._floor = np.minimum(atol, _ATOL_RANGE * least) / space.rtol
 
     def stiffened(self, jac: Matrix, shift: float) -> np.ndarray | None:
         """``1 / |σ M − J|`` on the diagonal of the last step's ``J``, or None if `jac` is as soft.
@@ -132,7 +133,9 @@ class JacobianCheck:
         """Fail a step of size `h`, after so many `steps`, if ``J`` has hidden its residual."""
         masses = np.abs(self._system.mass.diagonal) / h
         harmless = self._bounds.per_step / (1 + steps / _EARLY_STEPS)
-        lengths, pushes = self._lengths(point.y), np.sign(point.residual)
+        # A component that has stalled near zero must not move far less than its neighbours.
+        lengths = self._lengths(point.y) + self._move * np.abs(point.change)
+        pushes = np.sign(point.residual)
 
         def compare(rows: np.ndarray, v: np.ndarray) -> None:
             hidden = self._hidden(jac, point, rows, v, masses)
@@ -163,7 +166,7 @@ class JacobianCheck:
         self, jac: Matrix, point: Point, rows: np.ndarray, v: np.ndarray, masses: np.ndarray
     ) -> np.ndarray | None:
         """The errors that those of the `rows` may hide which resist `v` far less than claimed."""
-        system, (t, y, f, residual) = self._system, point
+        system, (t, y, f, residual, _) = self._system, point
         v = np.where((y >= 0) & (y + v < 0), -v, v)  # `fun` may end at zero
         mass_term = masses * np.abs(v)
         # The terms of a row may cancel by chance, but not again when the other rows rest.
