@@ -44,8 +44,17 @@ def parse_arguments():
     return arguments
 
 
+def judge_if_possible(seed, **options):
+    """The verdict, or None for a problem on which SciPy finds no reference."""
+    try:
+        return judge(seed, **options)
+    except ArithmeticError as error:
+        print("no reference:", error, flush=True)
+        return None
+
+
 def verdicts_of(arguments):
-    judge_seed = functools.partial(judge, cache=arguments.cache, peers=arguments.peers)
+    judge_seed = functools.partial(judge_if_possible, cache=arguments.cache, peers=arguments.peers)
     if arguments.jobs == 1:
         yield from map(judge_seed, arguments.seeds)
         return
@@ -68,7 +77,7 @@ def print_distribution(errors_by_solver):
 def main():
     arguments = parse_arguments()
     verdicts = []
-    for verdict in verdicts_of(arguments):
+    for verdict in filter(None, verdicts_of(arguments)):
         verdicts.append(verdict)
         if verdict.offends:
             print("OFFENCE", verdict, flush=True)
