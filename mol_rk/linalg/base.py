@@ -20,7 +20,8 @@ NEWTON_RTOL = 0.05
 KRYLOV_CONTRACTION = 0.1 * NEWTON_RTOL
 # What a set-up whose work cannot be counted is taken to cost, in solves.
 UNKNOWN_SETUP = 10.0
-MOST_ENTRIES = 2**31 - 1  # SuperLU, PyAMG and the kernels all count entries in 32 bits
+# SuperLU, PyAMG and the kernels all count entries in 32 bits.
+MOST_ENTRIES = 2**31 - 1
 
 
 class SingularShift(Exception):

@@ -18,7 +18,8 @@ from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.runtime.ranges import PASS_WORK, for_each, row_ranges, threads_for
 
-_SAFE_RANGE = 1e8  # of the mean right-hand side, either way, before it is scaled anew
+# A right-hand side is scaled anew for float32 once its mean is this far from 1, either way.
+_SAFE_RANGE = 1e8
 
 
 def shift_lanes(shifts: Sequence[complex]) -> np.ndarray:

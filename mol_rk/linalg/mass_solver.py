@@ -15,7 +15,9 @@ from mol_rk.problem.matrix.matrices import as_csr
 from mol_rk.problem.space import Space
 from mol_rk.runtime.jit import interrupts_deferred, jit_enabled
 
-_FACTOR_UP_TO = 5000  # beyond this, iterating is cheaper: a mass matrix is well conditioned
+# Beyond so many unknowns, iterating beats a factor, since a mass matrix is well conditioned.
+_FACTOR_UP_TO = 5000
+# A mass that needs more iterations than this is factored instead.
 _ITERATION_LIMIT = 150
 
 

@@ -14,9 +14,12 @@ from scipy.sparse.linalg import spilu, splu
 
 from mol_rk.linalg.graph import SYMMETRIC_ORDERING, dense_rows, has_chains, inverse_permutation
 
-_FEW_NEIGHBOURS = 3  # fewer than the inner points of any 2-D mesh have
-_LEAST_PROGRESS = 0.02  # the share of the unknowns that a round of eliminations must remove
-_SMALL_CORE = 1500  # unknowns, up to which SuperLU is quick in any case, and leaves less fill
+# An unknown with at most so many neighbours is part of a chain. A 2-D mesh's points have more.
+_FEW_NEIGHBOURS = 3
+# The rounds of eliminations end when one removes less than this share of the unknowns.
+_LEAST_PROGRESS = 0.02
+# Up to so many unknowns, SuperLU orders quickly in any case, and leaves less fill.
+_SMALL_CORE = 1500
 
 
 def minimum_degree_places(pattern: sp.csr_array) -> np.ndarray:

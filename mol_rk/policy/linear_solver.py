@@ -72,8 +72,6 @@ _OVERESTIMATE = 4.0
 _BEATS_GOOD_MULTIGRID = 1.8
 # The same where they promise to be poor, and so to need Krylov iterations.
 _BEATS_POOR_MULTIGRID = 5.5
-# The same where, besides, a constant Jacobian saves most of the factorisations.
-_BEATS_POOR_MULTIGRID_IF_CONSTANT = 8.0
 # A row lacks dominance if its couplings exceed this multiple of its diagonal. Diffusion has 1, its
 # fourth-order stencil 1.13, and the biharmonic operator 2.2.
 _MOST_COUPLING = 1.5
@@ -215,7 +213,7 @@ def _best(profile: Profile, work: Workload, excluded: Set[str]) -> Plan:
         reason = "the system is too small for multigrid"
     elif "amg" in excluded or not profile.has_compiler():
         reason = "multigrid cannot run"
-    elif not (reason := _case_against_multigrid(profile, work)):
+    elif not (reason := _case_against_multigrid(profile)):
         return Plan("amg", "a V-cycle should cost less than a solve with sparse factors")
     if not _factors_fit(profile, work, excluded):
         return Plan("krylov", "sparse factors would not fit in memory")
@@ -228,14 +226,12 @@ def _is_full(profile: Profile) -> bool:
     return profile.entries > _DENSE_SHARE * profile.size**2
 
 
-def _case_against_multigrid(profile: Profile, work: Workload) -> str:
+def _case_against_multigrid(profile: Profile) -> str:
     """Why a factor beats multigrid from the start, or an empty string."""
     if profile.cancelling_mass_rows(_CANCELLED) > _MOST_CANCELLING_ROWS:
         most, sign = math.inf, "the mass matrix acts as a derivative, which multigrid would lose"
     elif profile.rows_without_dominance(_MOST_COUPLING) > _MOST_POOR_ROWS:
-        most = (
-            _BEATS_POOR_MULTIGRID_IF_CONSTANT if work.constant_jacobian else _BEATS_POOR_MULTIGRID
-        )
+        most = _BEATS_POOR_MULTIGRID
         sign = "many rows are algebraic or not diagonally dominant, which slows multigrid"
     elif profile.has_chains():
         most, sign = (

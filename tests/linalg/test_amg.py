@@ -1,5 +1,7 @@
 """The multigrid path: its contraction, what it finds in a pattern, and when it gives way."""
 
+import ctypes
+import os
 import subprocess
 import sys
 
@@ -8,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import mol_rk
+from mol_rk.linalg.preconditioners.multigrid.coarsening import Coarsening
 from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.preconditioners.multigrid.downwind import downwind_order, is_directed
 from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
@@ -215,3 +218,15 @@ def test_walls_imposed_by_a_huge_penalty_stay_on_multigrid(penalty):
     problem = mol_rk.Problem(mol_rk.Linear(matrix, 10 * y), (0, 0.3), np.sin(3 * y) * ~wall)
     stats = against_a_direct_solver(problem, 1e-5)
     assert (stats.linear_solver, stats.newton_failures) == ("amg", 0)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it flushes the C library's own buffer")
+def test_pyamg_prints_nothing_on_rows_that_are_empty_tiny_or_cancel(capfd):
+    rng = np.random.default_rng(0)
+    graph = sp.csr_array(abs(grid(20, 2)[0]) > 0, dtype=float)
+    graph.data = rng.choice([-1.0, -1.0, 0.0, 1.0], graph.nnz)
+    graph.setdiag(rng.choice([0.0, 1.0], 400))
+    graph = as_csr(sp.diags_array(rng.choice([0.0, 1e-20, 1.0, 1.0], 400)) @ graph)
+    weights = Coarsening(graph).interpolation()
+    ctypes.CDLL(None).fflush(None)
+    assert not capfd.readouterr().out and np.isfinite(weights.data).all()

@@ -12,10 +12,14 @@ from mol_rk.distributed.petsc.options import PREFIX
 from mol_rk.linalg.base import UnsuitableSolver
 
 Apply = Callable[[np.ndarray], np.ndarray]
-FINEST = 1e-13  # the smallest relative residual that rounding lets an iteration reach
-_ITERATION_LIMIT = 200  # beyond this, a shorter step is cheaper than more iterations
-_LOOSEST = 0.5  # every solve must at least halve its residual
-_HARMLESS = 4.0  # a condition number up to which the residual is a fair measure of the error
+# This is the smallest relative residual that rounding lets an iteration reach.
+FINEST = 1e-13
+# A solve is given up after so many iterations, since a shorter step is then cheaper.
+_ITERATION_LIMIT = 200
+# Every solve must reduce its residual to this share at least.
+_LOOSEST = 0.5
+# Up to this condition number, the residual is a fair measure of the error.
+_HARMLESS = 4.0
 _NEED_SYMMETRY = ("cg", "cr", "minres", "symmlq", "groppcg", "pipecg", "pipecr", "fcg", "pipefcg")
 
 

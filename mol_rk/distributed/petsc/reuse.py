@@ -2,12 +2,19 @@
 
 import math
 
-_SETUP_COST = 20.0  # in cycles
-_SLOW = 6.0  # iterations for each digit gained (the pace); well-suited multigrid takes one
-_TOO_SLOW = 15.0  # the pace at which a solve is abandoned, if a new set-up may help
-_HOPELESS = 100.0  # the pace that a failure counts as
-_SLOWDOWN = 3  # of the pace since the set-up, at which a solve with an old one is abandoned
-_ADVANTAGE = 2  # in pace, that the other kind of preconditioner needs to be worth a switch
+# A set-up costs as much as so many applications. A higher value keeps an old one for longer.
+_SETUP_COST = 20.0
+# The pace is the iterations for each digit gained, and is 1 where multigrid suits. Beyond this
+# pace, the other kind of preconditioner is tried.
+_SLOW = 6.0
+# At this pace a solve is abandoned, if a new set-up may help.
+_TOO_SLOW = 15.0
+# A failure counts as this pace, so that any preconditioner that converges is preferred.
+_HOPELESS = 100.0
+# A solve on an old set-up is abandoned at this multiple of the pace that it had when fresh.
+_SLOWDOWN = 3
+# The other kind of preconditioner must be this many times as quick to be worth a switch.
+_ADVANTAGE = 2
 
 
 class PreconditionerReuse:

@@ -27,21 +27,24 @@ from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 
-_WIDEST_MISMATCH = 4.0  # the condition number that changed shifts may add before a new set-up
+# Changed shifts may multiply the condition number by this before a new set-up is made.
+_WIDEST_MISMATCH = 4.0
 # A rate of Newton's iteration above this suggests that the solves are too loose.
 _SLOW_NEWTON = 0.3
 # Their tolerance is then divided by this. More mends a slow iteration sooner, and may overshoot.
 _TIGHTENING = 5
 # It is not tightened beyond this factor in all.
 _LEAST_CAUTION = 1e-3
-_RETRY_RTOL = 1e-3  # times the tolerance, for a second solve if the true residual is too large
+# If the true residual is too large, a second solve asks for this multiple of the tolerance.
+_RETRY_RTOL = 1e-3
 # The true residual may be this many times the tolerance, since it is scaled differently.
 _RESIDUAL_SLACK = 10
 # No smaller true residual is demanded, since rounding may not allow it.
 _LEAST_BOUND = 1e-9
 # No larger true residual counts as progress.
 _LARGEST_BOUND = 0.5
-_LEAST_WEIGHT = 1e-100  # of the largest, so that dividing by a weight cannot overflow
+# No weight is below this share of the largest, so that dividing by one cannot overflow.
+_LEAST_WEIGHT = 1e-100
 
 
 class PetscSolver(ShiftedSolver):

@@ -10,8 +10,10 @@ from mol_rk.problem.matrix.matrices import Matrix, row_indices
 from mol_rk.problem.space import Space
 from mol_rk.runtime.jit import jit_enabled
 
-_ROOM_FOR_FILL = 4  # of a coarse level, in entries of the finest
-_MOST_DETACHED_ROWS = 0.2  # as a share; those at the borders of a mesh stay below it
+# The indices must have room for a coarse level with this multiple of the finest one's entries.
+_ROOM_FOR_FILL = 4
+# PETSc takes over beyond this share of detached rows. Those at a mesh's borders stay below it.
+_MOST_DETACHED_ROWS = 0.2
 
 
 def obstacle(jac: Matrix, mass: Mass, space: Space) -> str | None:

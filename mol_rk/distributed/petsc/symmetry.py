@@ -15,7 +15,8 @@ from mol_rk.linalg.preconditioners.multigrid.symmetry import (
 )
 from mol_rk.problem.matrix.matrices import row_indices
 
-_MOST_LINKS = 10**6  # that every rank gathers; only scattered unknowns come near it
+# Every rank gathers at most so many links. Only scattered unknowns come near it.
+_MOST_LINKS = 10**6
 
 
 def weights_across_ranks(jac: sp.csr_array, domain: Domain, ranks: Ranks) -> np.ndarray | None:

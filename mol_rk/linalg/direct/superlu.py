@@ -8,7 +8,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from mol_rk.linalg.base import ShiftedSolver, SingularShift, SolverCosts
-from mol_rk.linalg.graph import COMPLEX_BYTES_PER_ENTRY, REAL_BYTES_PER_ENTRY, forecast_fill
+from mol_rk.linalg.graph import (
+    COMPLEX_BYTES_PER_ENTRY,
+    REAL_BYTES_PER_ENTRY,
+    SYMMETRIC_ORDERING,
+    forecast_fill,
+)
 from mol_rk.linalg.ordering import SymmetricOrdering
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.problem.matrix.mass import Mass
@@ -17,6 +22,11 @@ from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 from mol_rk.runtime.memory import require_memory
+
+# An ordering for symmetric patterns suits from this share of entries that have a mirror image.
+_MIRRORED = 0.8
+# It also needs this share of the diagonal entries to be large enough as pivots.
+_GOOD_PIVOTS = 0.99
 
 
 class SuperLuSolver(ShiftedSolver):
@@ -32,7 +42,7 @@ class SuperLuSolver(ShiftedSolver):
         if pencil.update(jac, mass):
             pattern = pencil.pattern
             self._entries = forecast_fill(pattern).entries
-            self._symmetric = pattern.multiply(pattern.T).nnz >= 0.8 * pattern.nnz
+            self._symmetric = pattern.multiply(pattern.T).nnz >= _MIRRORED * pattern.nnz
             self._rows = pencil.rows()
             self._ordering = SymmetricOrdering(pattern)
 
@@ -53,7 +63,8 @@ class SuperLuSolver(ShiftedSolver):
             raise SingularShift
         values /= largest[self._rows]
         matrix = self._pencil.matrix(values)
-        on_diagonal = self._symmetric and np.mean(np.abs(matrix.diagonal()) > 0.001) > 0.99
+        is_pivot = np.abs(matrix.diagonal()) > SYMMETRIC_ORDERING["diag_pivot_thresh"]
+        on_diagonal = self._symmetric and np.mean(is_pivot) > _GOOD_PIVOTS
         self.stats.nlu += 1
         try:
             factor = self._ordering.factor(matrix) if on_diagonal else splu(sp.csc_array(matrix))

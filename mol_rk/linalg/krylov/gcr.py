@@ -40,6 +40,8 @@ _DIRECTIONS = 7
 _RESIDUAL_PER_ERROR = 2.0
 # A loop is given up after so many applications for each digit. An undamped wave may need 6.
 _MOST_APPLICATIONS = 25
+# It is given up sooner if a whole set of directions leaves this share of the squared residual.
+_STAGNATION = 0.95
 # The relative error that one run of the loop is asked for at most, by the precision of the lanes.
 # In float32 the residual of the recurrence soon parts from the true one.
 _FINEST_RTOL = {"f4": NEWTON_RTOL, "f8": 1e-14}
@@ -137,8 +139,6 @@ class GcrSolver(LaneSolver):
                 multiples = preconditioner.last_step(group)
                 self._algebra_for(norm).add(_ONES if multiples is None else multiples, residual, x)
                 return x
-            if math.isnan(left):
-                break
         count = self._applications.pop()  # a failure is reported as such, and not as work
         if preconditioner.learn(count, False):
             return self.solve_lanes(group, rhs, norm)
@@ -170,7 +170,8 @@ class GcrSolver(LaneSolver):
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float, float]]:
         """From the `first` application: each solution and its residual, in work space.
 
-        They come with the squared norms of the residual and of the solution.
+        They come with the squared norms of the residual and of the solution. They end early if the
+        residual stagnates or is not finite.
         """
         preconditioner, algebra = self._preconditioner, self._algebra_for(norm)
         if self._work_space.shape[1] != len(first):  # pages that stay untouched cost nothing
@@ -187,6 +188,7 @@ class GcrSolver(LaneSolver):
         x[:], residual[:] = first if preconditioner.solves_constraints else 0, first
         if preconditioner.solves_constraints:
             yield x, residual, *algebra.advance(0 * _ONES, x, _ONES, operator(x), x, residual)
+        earlier = np.full(_DIRECTIONS, math.inf)  # the squared residuals of the last steps
         for step in itertools.count():
             new = step % _DIRECTIONS
             direction, image = directions[new], images[new]
@@ -199,7 +201,11 @@ class GcrSolver(LaneSolver):
             overlap, square = algebra.dots(image, residual)
             inverse_squares[new] = np.divide(1, square, out=np.zeros(SLOTS), where=square > 0)
             length = inverse_squares[new] * overlap
-            yield x, residual, *algebra.advance(length, direction, length, image, x, residual)
+            left, whole = algebra.advance(length, direction, length, image, x, residual)
+            yield x, residual, left, whole
+            if not left < _STAGNATION * earlier[new]:
+                return
+            earlier[new] = left
 
     def _algebra_for(self, norm: Norm) -> "LaneAlgebra":
         if self._algebra is None:

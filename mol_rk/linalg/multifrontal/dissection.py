@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from mol_rk.linalg.graph import inverse_permutation
 from mol_rk.linalg.simd.compilation import compiled
 
-_LEAF = 8  # unknowns in a part that is not divided; they end up in one front anyway
+# A part with so few unknowns is not divided, since they end up in one front anyway.
+_LEAF = 8
 
 
 def dissection_places(graph: sp.csr_array) -> np.ndarray:

@@ -9,8 +9,10 @@ from numba.extending import register_jitable
 
 from mol_rk.linalg.simd.vectors import LANES, item, load_from, splat, store_from
 
-TILE_ROWS = 4  # with vectors of eight, they fill half the registers of AVX2
-BLOCK = 16  # pivots in one pass over the front; more make the work within a block dominate
+# So many rows of a tile, with vectors of eight, fill half the registers of AVX2.
+TILE_ROWS = 4
+# One pass over a front takes so many pivots. More make the work within a block dominate.
+BLOCK = 16
 # A pivot's least share of the largest entry in its row. More is safer, and delays more pivots.
 _THRESHOLD = 1e-3
 

@@ -12,7 +12,8 @@ from numba.extending import register_jitable
 
 from mol_rk.linalg.simd.vectors import item, load, splat, store
 
-WIDTH = 4  # the substitution holds this many vectors in registers
+# The substitution holds this many vectors in registers.
+WIDTH = 4
 _TRIANGLE = "f8[::1], u4[::1], u4[::1]"
 SUBSTITUTE = f"void(i8[:, ::1], {_TRIANGLE}, {_TRIANGLE}, f8[:, ::1], f8[:, ::1])"
 

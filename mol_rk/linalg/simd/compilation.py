@@ -36,7 +36,8 @@ _SETTINGS = (
     "SLP_VECTORIZE",
 )
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_NAME_DIGITS = 16  # enough to tell signatures apart, and short for the paths of Windows
+# So many digits tell signatures apart, and keep names short enough for the paths of Windows.
+_NAME_DIGITS = 16
 
 
 def _digest(*parts: object) -> bytes:

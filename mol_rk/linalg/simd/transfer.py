@@ -21,6 +21,7 @@ from mol_rk.linalg.simd.vectors import (
     widen,
 )
 
+# So many unknowns pass through the work space at a time, which stays in the cache.
 CHUNK = 4 * LANES
 # The lanes are prefetched this far ahead, two float32 vectors to a cache line. Further hides more
 # of the wait for memory, and holds more of the cache.

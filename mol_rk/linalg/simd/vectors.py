@@ -19,6 +19,7 @@ from numba.extending import models, overload, register_model
 # Untyped, since callers leave out the first parameter of what it decorates.
 intrinsic: Any = numba.extending.intrinsic
 
+# A vector holds so many real numbers: four complex shifts.
 LANES = 8
 SLOTS = LANES // 2  # complex numbers in a vector
 _INT = ir.IntType(32)
@@ -294,4 +295,5 @@ def set_float_mode(typing: Any, mode: Any) -> Any:
     return types.int32(mode), generate
 
 
+# This asks `set_float_mode` to take subnormal numbers as zero, since they are very slow.
 FLUSH_SUBNORMALS = -0x8040

@@ -13,14 +13,22 @@ from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.runtime.ranges import row_ranges
 from mol_rk.runtime.threads import side_by_side
 
-STRONG = 0.25  # Ruge and Stüben's threshold, as a share of the row's most negative coupling
-_TIE_MARGIN = 1e-6  # stencils often have ratios of exactly 1/4, which rounding must not decide
-MOST_COARSE = 0.85  # of the points; a level that keeps more saves too little to be worth building
+# A coupling is strong from this share of its row's most negative one (Ruge and Stüben).
+STRONG = 0.25
+# That share is lowered by this much, so that rounding does not decide a ratio of exactly 1/4.
+_TIE_MARGIN = 1e-6
+# A level that keeps more than this share of the points saves too little to be worth building.
+MOST_COARSE = 0.85
 # A row is dense, and is not interpolated, beyond this multiple of the mean length of a row.
 _DENSE_ROW_FACTOR = 10
 # A dense row must exceed that by so many entries.
 _DENSE_ROW = 100
-_CHUNK = 512  # points; the sweep alternates between coarse and fine ones in blocks of this size
+# A sweep alternates between coarse and fine points in blocks of this size, which fit the cache.
+_CHUNK = 512
+# The share of a row that is added to its diagonal, to keep a divisor of the interpolation off zero.
+_NUDGE = 1e-13
+# A larger weight comes from a divisor that has cancelled, and is dropped.
+_MOST_WEIGHT = 1e9
 _CSR = "i4[::1], i4[::1], f8[::1]"
 
 
@@ -90,10 +98,21 @@ class Coarsening:
             amg_core.rs_direct_interpolation_pass2(size, *matrices, coarse, indptr, indices, data)
             weights = sp.csr_array((data, indices, indptr), shape=(size, coarse.sum()))
         else:
-            weights = classical_interpolation(graph, strong, coarse)
+            weights = classical_interpolation(_off_zero(graph), strong, coarse)
         del self._strong
-        weights.data[~np.isfinite(weights.data)] = 0
+        weights.data[~(np.abs(weights.data) < _MOST_WEIGHT)] = 0
         return weights
+
+
+def _off_zero(graph: sp.csr_array) -> sp.csr_array:
+    """The graph with rows near 1 in size, and a diagonal that is nudged so that no sum cancels.
+
+    PyAMG prints a line for each divisor that vanishes. Scaling a row changes none of its weights.
+    """
+    exponents = np.repeat(np.frexp(abs(graph).sum(axis=1))[1], np.diff(graph.indptr))
+    arrays = np.ldexp(graph.data, -exponents), graph.indices, graph.indptr
+    nudges = _NUDGE * sp.eye_array(graph.shape[0], format="csr")
+    return sp.csr_array(arrays, shape=graph.shape) + nudges
 
 
 def _unread_points(graph: sp.csr_array) -> np.ndarray:

@@ -5,7 +5,8 @@ import scipy.sparse as sp
 
 from mol_rk.linalg.simd.compilation import compiled
 
-_DIRECTED = 0.6  # of the couplings' weight that must be one-way
+# Sweeps follow the flow if this share of the couplings' weight is one-way.
+_DIRECTED = 0.6
 
 
 def is_directed(graph: sp.csr_array) -> bool:

@@ -14,7 +14,8 @@ from mol_rk.runtime.ranges import for_each, row_ranges, with_end
 
 _CSR = "u4[::1], u4[::1], f8[::1]"
 _PRODUCT = f"b1({_CSR}, {_CSR}, {_CSR}, {_CSR}, f8[::1], i4[::1], u4[::1])"
-_PRODUCT_WORK = 4  # of a Galerkin product, for each entry of the matrix
+# In sharing it among threads, a Galerkin product counts as so much work for each entry.
+_PRODUCT_WORK = 4
 
 
 class Transfer:

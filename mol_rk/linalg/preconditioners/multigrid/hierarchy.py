@@ -22,7 +22,8 @@ _MOST_SWELLING = 3
 _STALE_ANYWHERE = 1.25
 # They are also due when it has changed by this share in the mean.
 _STALE_OVERALL = 0.1
-_TINY = 1e-30  # avoids 0 / 0 in a row with neither transport nor mass
+# This is added to avoid 0 / 0 in a row with neither transport nor mass.
+_TINY = 1e-30
 # The mass of an empty row. It makes a point's block regular, and adds nothing to a coarse mass.
 _PADDING_MASS = 1e-12
 _NO_ROWS = np.empty(0, int)

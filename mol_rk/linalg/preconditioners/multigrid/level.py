@@ -27,7 +27,8 @@ _MOST_DOWNWIND_SWEEPS = 8
 _COVERED_ROWS = 0.9
 # About so many rows estimate that share.
 _SAMPLED_ROWS = 4001
-LEAST_MASS = 1e-200  # stands in for a zero mass in a denominator
+# This stands in for a zero mass in a denominator.
+LEAST_MASS = 1e-200
 
 
 @dataclass(frozen=True)

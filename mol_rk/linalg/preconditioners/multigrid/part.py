@@ -11,7 +11,8 @@ from mol_rk.linalg.preconditioners.multigrid.halo import Crossings
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.vectors import lane_array
 
-_SCALAR_RANGE = 1e8  # of the diagonal, either way, within which its square is safe in float32
+# A diagonal entry's square is safe in float32 within this factor of 1, either way.
+_SCALAR_RANGE = 1e8
 
 Task = Callable[[], None]
 

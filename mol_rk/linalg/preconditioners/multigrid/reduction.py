@@ -7,9 +7,12 @@ from mol_rk.linalg.preconditioners.multigrid.domain import Domain, Points
 from mol_rk.linalg.preconditioners.multigrid.galerkin import Transfer
 from mol_rk.linalg.preconditioners.multigrid.level import LEAST_MASS, Level
 
-_MISFIT = 0.05  # by which an interpolated value may differ from the solution of its equation
-_MOST_LOCAL = 0.12  # of the transport's diagonal; larger shifts and reactions need smoothing
-_ROUNDING = 1e-13  # of a sum over a row, as a share of its diagonal
+# An interpolated value may differ by this share from the solution of its equation.
+_MISFIT = 0.05
+# Shifts and reactions beyond this share of the transport's diagonal need smoothing.
+_MOST_LOCAL = 0.12
+# A sum over a row below this share of its diagonal is put down to rounding.
+_ROUNDING = 1e-13
 
 
 class Reduction:

@@ -10,7 +10,8 @@ from mol_rk.problem.matrix.matrices import row_indices
 _LEAST_SPREAD = np.log(2.0)
 # Weights that span more are lost in rounding.
 _MOST_SPREAD = np.log(1e14)
-_MISFIT = 0.1  # in the logarithm of the ratio of entries (i, j) and (j, i), on average
+# The weights may leave this mean misfit in the logarithm of the ratio of entries (i, j) and (j, i).
+_MISFIT = 0.1
 
 
 def symmetrising_weights(jac: sp.csr_array) -> np.ndarray | None:

@@ -15,8 +15,10 @@ from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.problem.matrix.matrices import row_indices
 from mol_rk.runtime.ranges import for_each, row_ranges, with_end
 
-_WALLS = 3  # the most that meet in a corner; an interior point is at most so many edges away
-_MOST_LEAK = 3.0  # of a row's couplings: a corner cell next to three Dirichlet walls
+# At most so many walls meet in a corner, so an interior point is at most so many edges away.
+_WALLS = 3
+# The loss through walls is at most this multiple of a row's couplings, as in a corner cell.
+_MOST_LEAK = 3.0
 
 
 def transport_balance(jac: sp.csr_array, blocks: Blocks, domain: Domain) -> np.ndarray:
