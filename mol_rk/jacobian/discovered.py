@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from mol_rk.jacobian.circulant import Circulant, Grid, find_grid
 from mol_rk.jacobian.differences.coloured import DifferenceJacobian
-from mol_rk.jacobian.differences.quotient import directional_derivative
+from mol_rk.jacobian.differences.quotient import Products
 from mol_rk.jacobian.sources import Form, JacobianSource, Plan, WithStencil, colours, differences_of
 from mol_rk.problem.calls.probing import state_scale
 from mol_rk.problem.calls.rhs import Function
@@ -212,8 +212,12 @@ class MatrixFree(LinearOperator, OnGrid):
         with np.errstate(all="ignore"):
             return Circulant(self._grid, *self._point, _sizes(self._point[2], self._typical))
 
+    @cached_property
+    def _products(self) -> Products:
+        return Products(*self._point, self._typical)
+
     def _matvec(self, v: np.ndarray) -> np.ndarray:
-        return directional_derivative(*self._point, v.ravel(), self._typical)
+        return self._products(v.ravel())
 
 
 def _sizes(y: np.ndarray, typical: np.ndarray) -> np.ndarray:

@@ -228,9 +228,10 @@ def test_a_stiff_exchange_that_the_search_has_not_seen_freezes_nothing(partner, 
 
 @pytest.mark.parametrize("form", [None, "dense", "matrix-free"])
 @pytest.mark.parametrize("side", [1, -1], ids=["overflow", "floor"])
-def test_a_penalty_switches_off_in_each_form(side, form):
+@pytest.mark.parametrize("rate", [1e5, 1e7])
+def test_a_penalty_switches_off_in_each_form(side, form, rate):
     def fun(t, y):
-        return side * (np.cos(t) - 1e7 * np.maximum(side * (y - 5) - 1, 0))
+        return side * (np.cos(t) - rate * np.maximum(side * (y - 5) - 1, 0))
 
     sol = mol_rk.solve_ivp(fun, (0, 4.5), np.full(24, 5 + side / 2), jac_sparsity=form, rtol=1e-5)
     assert sol.success and sol.nfev < 20_000

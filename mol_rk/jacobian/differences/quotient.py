@@ -5,7 +5,9 @@ notices a Jacobian that understates the stiffness, but not one that overstates i
 only adds digits to what a shorter one has shown, and at a kink the gentler side counts.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -149,15 +151,24 @@ def power_of_two(step: np.ndarray | float) -> np.ndarray:
 
 
 def directional_derivative(
-    fun: Function, t: float, y: np.ndarray, f: np.ndarray, v: np.ndarray, typical: np.ndarray
+    fun: Function,
+    t: float,
+    y: np.ndarray,
+    f: np.ndarray,
+    v: np.ndarray,
+    typical: np.ndarray,
+    shrink: float = 1.0,
 ) -> np.ndarray:
     """Return ``J v`` at `y`, given ``f = fun(t, y)`` and the size that counts as zero.
 
     It takes one call of `fun`, and more where `v` moves components that are far below the rest.
     A complex `v` is taken part by part. Rows for which `fun` is finite on neither side are NaN.
+    The first step is multiplied by `shrink`.
     """
     if np.iscomplexobj(v):
-        real, imag = (directional_derivative(fun, t, y, f, p, typical) for p in (v.real, v.imag))
+        real, imag = (
+            directional_derivative(fun, t, y, f, p, typical, shrink) for p in (v.real, v.imag)
+        )
         return real + 1j * imag
     length = float(np.abs(v).max())
     if length == 0:
@@ -166,7 +177,7 @@ def directional_derivative(
     with np.errstate(all="ignore"):
         v = np.asarray(v, dtype=float) / length
         own = np.maximum(magnitude, scales.least) / np.abs(v)
-        step = min(float(scales.wide), SECOND_ORDER_STEP * own.min())
+        step = shrink * min(float(scales.wide), SECOND_ORDER_STEP * own.min())
         slope = change_along(change, y, step * v) / step
         while True:
             wanted = FIRST_ORDER_STEP * np.abs(f).max() / np.abs(slope).max()
@@ -182,6 +193,50 @@ def directional_derivative(
                 slope = np.where(fine.bend < _CURVED * np.abs(slope), fine.slope, slope)
                 return length * np.where(straight, coarse, slope)
             slope, step = coarse, longer
+
+
+class Products:
+    """``J v`` for many `v` at one point, from `directional_derivative`.
+
+    A step across a kink makes the product stiff for some directions only, and Newton's iteration
+    would take its small corrections for convergence. So one random direction is tried both ways.
+    If the two disagree, the steps are shortened, and where that does not help the gentler counts.
+    """
+
+    def __init__(
+        self, fun: Function, t: float, y: np.ndarray, f: np.ndarray, typical: np.ndarray
+    ) -> None:
+        self._along = partial(directional_derivative, fun, t, y, f, typical=typical)
+        self._sizes = np.maximum(np.abs(y), state_scales(y, typical).least)
+        self._shrink, fewest = 1.0, math.inf
+        probe = self._sizes * np.random.default_rng(0).choice([-1.0, 1.0], len(y))
+        for shrink in 1.0, _SHRINK, _SHRINK**2:
+            ahead, behind = (
+                self._along(v=probe, shrink=shrink),
+                -self._along(v=-probe, shrink=shrink),
+            )
+            # Steps that are lost in the rounding of `fun` agree as well, on zero.
+            if (count := self._kinks(ahead, behind)) < fewest and (shrink == 1 or ahead.any()):
+                self._shrink, fewest = shrink, count
+            if not count:
+                break
+        self._is_kinked = fewest > 0
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(v):
+            return self(v.real) + 1j * self(v.imag)
+        ahead = self._along(v=v, shrink=self._shrink)
+        if not self._is_kinked:
+            return ahead
+        behind = -self._along(v=-v, shrink=self._shrink)
+        return np.where(np.abs(behind) < np.abs(ahead), behind, ahead)
+
+    def _kinks(self, ahead: np.ndarray, behind: np.ndarray) -> int:
+        """The rows that disagree. One whose terms cancel by chance is measured by the mean row."""
+        with np.errstate(all="ignore"):
+            rates = np.nan_to_num(np.maximum(np.abs(ahead), np.abs(behind)) / self._sizes)
+            gaps = np.abs(ahead - behind) / self._sizes
+            return int(np.count_nonzero(gaps > _CURVED * np.maximum(rates, rates.mean())))
 
 
 class Slopes:
