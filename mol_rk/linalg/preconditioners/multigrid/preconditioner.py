@@ -181,7 +181,7 @@ class Multigrid(LanePreconditioner):
         # The spare slots measure the shifts of longer steps. While smoothing is enough, far smaller
         # shifts would build levels that may never be used.
         spacing = _NEAR**2 if below or not depth else _WIDE
-        shifts = [shift / spacing**k for k in range(SLOTS if depth else 2)]
+        shifts = [shift / spacing**k for k in range(SLOTS)]
         if not self._measured:
             self._measured_reach = self._hierarchy.reach
         self._measured |= dict(zip(map(abs, shifts), self._measure(shifts, norm), strict=False))
