@@ -90,7 +90,7 @@ class Multigrid(LanePreconditioner):
         if rate <= _GOOD:
             return Quality(max(rate, _ROUNDING), 1 - rate)
         # A few V-cycles do not reach the slowest mode, so only half of what they show is relied on.
-        return Quality(None, 1 - rate if rate < _STALLED else None)
+        return Quality(None, (1 - rate) / 2 if rate < _STALLED else None)
 
     def observe(self, rate: float, norm: Norm) -> bool:
         """Measure the contraction again if Newton is slower than a good V-cycle would allow."""
