@@ -9,6 +9,7 @@ from mol_rk.control.projection import projection_for
 from mol_rk.control.rounding import Rest
 from mol_rk.control.signs import SignMonitor
 from mol_rk.control.stall import StallMonitor
+from mol_rk.nonlinear.newton import NewtonReport
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import error_norm
 from mol_rk.steppers.base import Attempt, Failure, Request, State, Stepper
@@ -26,7 +27,7 @@ class AdaptiveSteps:
     ) -> None:
         self._system, self._max_step = stepper.system, max_step
         self._signs: SignMonitor | None = None
-        self.iterations = 0  # Newton's, in the last step and its rejected attempts
+        self.reports: list[NewtonReport] = []  # of the attempts at the last step
         self.use(stepper, orders, first)
 
     def use(self, stepper: Stepper, orders: Sequence[int], h: float | None) -> None:
@@ -53,7 +54,7 @@ class AdaptiveSteps:
     def advance(self, state: State, t_stop: float) -> tuple[Step, State]:
         """Take one accepted step towards `t_stop`, or raise `RunFailure`."""
         stepper, controller, monitor = self._stepper, self._controller, self._monitor
-        self.iterations = 0
+        self.reports = []
         if self._rest.has_begun:
             if (step := self._step_at_rest(state, t_stop)) is not None:
                 return step, State(self._system, step.t_end, state.y)
@@ -73,7 +74,8 @@ class AdaptiveSteps:
                 attempt = self._projection.judge(attempt, adaptive=True)
             else:
                 attempt = signs.judge(attempt)
-            self.iterations += attempt.newton.iterations if isinstance(attempt, Attempt) else 0
+            if isinstance(attempt, Attempt):
+                self.reports.append(attempt.newton)
             decision = controller.decide(h, attempt)
             if isinstance(attempt, Failure):
                 stats.newton_failures += 1

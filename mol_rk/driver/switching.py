@@ -1,9 +1,11 @@
 """Carries out the policy of ``method="auto"``: counts the work, and says which stepper is next."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 
 from mol_rk.jacobian.sources import Form
+from mol_rk.nonlinear.newton import NewtonReport
 from mol_rk.policy import method as policy
 from mol_rk.problem.failures import StepFailure
 from mol_rk.problem.norm import error_norm
@@ -34,10 +36,10 @@ class MethodSwitch:
             self._take(radau, state, reason if span < math.inf else "the run has no end in sight")
             self._record = policy.Record(due=policy.short_run(self._prices))
 
-    def after_step(self, state: State, h: float, iterations: int) -> float | None:
+    def after_step(self, state: State, h: float, reports: Sequence[NewtonReport]) -> float | None:
         """Count a step of size `h` to `state`. If `stepper` changes, return its first size."""
         calls = self._system.function.calls
-        work, self._counted = self._prices.of_step(calls - self._counted, iterations), calls
+        work, self._counted = self._prices.of_step(calls - self._counted, reports), calls
         record = self._record.after_step(work, h)
         self._record, explicit = record, self.stepper is self._rock
         other = self._radau if explicit else self._rock

@@ -118,8 +118,8 @@ class TimeLoop:
         self._at_stop = step.t_end >= self._stops.end
         self._count(step, self._steps.order)
         if switch is not None and isinstance(self._steps, AdaptiveSteps):
-            h, iterations = step.t_end - step.t_start, self._steps.iterations
-            self._first_size = switch.after_step(self._state, h, iterations)
+            h = step.t_end - step.t_start
+            self._first_size = switch.after_step(self._state, h, self._steps.reports)
         return step
 
     def hand_over(self, make: Callable[[Stepper], GuidedSteps]) -> GuidedSteps:

@@ -8,10 +8,12 @@ tripled, or the step size has changed as much.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mol_rk.jacobian.sources import Form
+from mol_rk.nonlinear.newton import NewtonReport
 from mol_rk.problem.system import System
 from mol_rk.steppers.explicit.rock import RockStepper
 
@@ -21,6 +23,8 @@ _LEAST_SIZE = 200
 _SETUP = 300.0
 # The price of a Newton iteration beside its calls: a sparse solve and the passes over the stages.
 _ITERATION = 10.0
+# The price of a Jacobian beside its calls: its assembly, and the linear solver's set-up for it.
+_JACOBIAN = 25.0
 # The price of a step of either method beside its calls: the estimate, the norms and the output.
 _STEP = 2.0
 # Both prices are so many times as high where a Krylov method takes its products from `fun`.
@@ -48,11 +52,15 @@ class Prices(NamedTuple):
 
     setup: float = _SETUP
     iteration: float = _ITERATION
-    factors: float = 0.0  # in each step
+    factors: float = 0.0  # in each attempt
 
-    def of_step(self, calls: int, iterations: int) -> float:
-        """The work of a step of either method, with so many of Newton's iterations."""
-        return calls + _STEP + self.iteration * iterations + self.factors * bool(iterations)
+    def of_step(self, calls: int, reports: Sequence[NewtonReport]) -> float:
+        """The work of a step of either method, whose attempts have given these `reports`."""
+        solved = [report for report in reports if report.iterations]
+        iterations = sum(report.iterations for report in solved)
+        renewals = sum(report.fresh for report in solved)
+        algebra = self.iteration * iterations + _JACOBIAN * renewals + self.factors * len(solved)
+        return calls + _STEP + algebra
 
 
 def prices_of(form: Form, size: int, jacobian_calls: int) -> Prices:
