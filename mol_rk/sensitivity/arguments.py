@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,8 +71,11 @@ def check_arguments(
         raise ValueError(f"{name} runs on Radau IIA, not on `method` {method!r:.60}: leave it out.")
     if varies(given.get("jac")):
         given["jac"] = _at(given["jac"], parameters)
-    method = "radau" if method.lower() == "auto" else method
+    is_named = method.lower() != "auto"
+    method = method if is_named else "radau"
     options = check_options(_at(fun, parameters), t_span, y0, method, False, None, given)
+    if not is_named:
+        options = replace(options, method=replace(options.method, reason="derivatives need it"))
     if options.end == math.inf:
         raise ValueError(f"{name} needs a finite `t_span`.")
     times = check_t_eval(t_eval, options.direction, options.start, options.end)

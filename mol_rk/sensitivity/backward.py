@@ -30,7 +30,7 @@ from mol_rk.policy.linear_solver import Workload
 from mol_rk.problem.norm import Norm
 from mol_rk.sensitivity.arguments import Arguments
 from mol_rk.sensitivity.by_parameters import MANY
-from mol_rk.sensitivity.by_state import row_terms, sizes_of
+from mol_rk.sensitivity.by_state import initial_sizes, row_terms, sizes_of
 from mol_rk.sensitivity.linearisation import (
     GRADIENT_ALLOWANCE,
     NO_SIZE,
@@ -38,7 +38,7 @@ from mol_rk.sensitivity.linearisation import (
     Linearisation,
     Point,
 )
-from mol_rk.sensitivity.stages import LinearStages, Supplied, radau
+from mol_rk.sensitivity.stages import LinearStages, Supplied, gap_weights, radau
 from mol_rk.sensitivity.substeps import Substeps
 from mol_rk.sensitivity.trajectory import Stretch, state_at
 from mol_rk.steppers.base import Attempt, State, stage_array, stage_times
@@ -53,6 +53,9 @@ _FURTHEST_GUESS = 1.5
 # The degree of that extrapolation. A higher one magnifies the errors of the old stages more than it
 # gains.
 _DEGREE_OF_GUESS = 3
+# The error of the quadrature at a kink, as a share of the largest value, times the square of the
+# stages. A larger one divides more steps at the knots of an input.
+_ERROR_AT_KINK = 0.3
 
 
 @dataclass
@@ -84,6 +87,7 @@ class Sweep:
         self._stops = StopTimes(options, system.transform)
         self.t, self.adjoint = float(self._times[-1]), np.zeros(system.space.size)
         self.grad_p, self._peak = np.zeros(len(self._p)), np.zeros(len(self._p))
+        self._initial_sizes = initial_sizes(system, options.y0)
         self._substeps = Substeps(system, None)
         self._stages: LinearStages | None = None
         self._start: Point | None = None  # of the last step, and so the end of the next
@@ -201,9 +205,13 @@ class Sweep:
         of so many `pieces`.
         """
         values = np.array([point.jac_p.T @ integral for point in (start, *points)])
-        gap, p = _gap_weights(len(points)), np.abs(self._p)
-        error = np.abs(gap @ values)
-        size = np.abs(values).max(axis=0) * max(1.0, _SHARE_OF_WHOLE * pieces)
+        count, largest, p = len(points), np.abs(values).max(axis=0), np.abs(self._p)
+        # The factor is that of Hairer and Wanner's estimate, which holds at a jump too.
+        gap = gap_weights(count) / radau(count).coupling.shifts[-1].real
+        # Where a parameter begins or ceases to act there is a kink, whose gap may vanish by chance.
+        at_kink = np.where(values[1:].all(axis=0), 0.0, _ERROR_AT_KINK / count**2 * largest)
+        error = np.maximum(np.abs(gap @ values), at_kink)
+        size = largest * max(1.0, _SHARE_OF_WHOLE * pieces)
         np.maximum(size, self._peak, out=size)
         if len(p) >= MANY:
             scaled = np.divide((size * p).max(), p, out=np.full(len(p), np.inf), where=p > 0)
@@ -236,12 +244,15 @@ class Sweep:
         return bool(z.any())
 
     def _units(self, point: Point, h: float) -> list[np.ndarray]:
-        """What multiplies the adjoint of each equation: all its terms, and those with the mass."""
+        """What multiplies the adjoint of each equation: all its terms, and those with the mass.
+
+        The latter also count in the units of the gradient by `y0`, for an unknown that stays small.
+        """
         mass, sizes = self._system.mass, sizes_of(self._system, point.y)
         masses = np.abs(mass.diagonal) * sizes
         terms = masses + h * row_terms(point.jac, sizes)
         terms[terms == 0] = terms.max()
-        return [terms, masses]
+        return [terms, masses, np.abs(mass.diagonal) * np.maximum(sizes, self._initial_sizes)]
 
     def _relative(self, units: list[np.ndarray], z: np.ndarray) -> Norm:
         """The norm that holds `z` to the relative tolerance in each of the `units`."""
@@ -276,16 +287,3 @@ def _transposed_coupling(stages: int) -> Coupling:
     return replace(
         own, matrix=own.matrix.T * b / b[:, None], T_inv=own.T.T * b, T=own.T_inv.T / b[:, None]
     )
-
-
-@cache
-def _gap_weights(stages: int) -> np.ndarray:
-    """From values at the start and the stages to the error of the step, over its length.
-
-    The factor is that of Hairer and Wanner's estimate, which holds at a jump too.
-    """
-    scheme = radau(stages)
-    nodes = np.array(scheme.nodes)
-    others = ~np.eye(stages, dtype=bool)
-    at_start = np.prod(np.where(others, nodes / (nodes - nodes[:, None] + ~others), 1.0), axis=1)
-    return np.append(1.0, -at_start) / scheme.coupling.shifts[-1].real

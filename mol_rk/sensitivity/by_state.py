@@ -212,6 +212,12 @@ def sizes_of(system: System, y: np.ndarray) -> np.ndarray:
     return magnitude + least_sizes(magnitude, typical)
 
 
+def initial_sizes(system: System, y0: np.ndarray) -> np.ndarray:
+    """The units of a gradient by `y0`. An unknown that starts at zero has shown none of its own."""
+    sizes = sizes_of(system, y0)
+    return np.where(y0 == 0, sizes.max(), sizes)
+
+
 def _typical(system: System) -> np.ndarray:
     space = system.space
     return np.nan_to_num(space.typical, posinf=0.0) if space.has_infinite_atol else space.typical

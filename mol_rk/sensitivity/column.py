@@ -1,15 +1,17 @@
 """One sensitivity: its stages, its tolerance and its error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
+from mol_rk.control.controller import shortest_step
 from mol_rk.linalg.base import NEWTON_RTOL
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.sensitivity.linearisation import NO_SIZE, Point
-from mol_rk.sensitivity.stages import LinearStages
+from mol_rk.sensitivity.stages import LinearStages, gap_weights
 from mol_rk.steppers.base import stage_array
 from mol_rk.steppers.firk.predictor_selection import PredictorSelection
 from mol_rk.steppers.firk.scheme import Scheme
@@ -22,6 +24,13 @@ _ALLOWANCE = 3.0
 # The steps after a rejection are judged by this share of the size in the rejected one. It is small,
 # since a step that was far too long may overstate the size.
 _SHARE_AHEAD = 1e-3
+# A coefficient jumps if its polynomial through the stages misses the start by this share of its
+# range. A jump between any two stages gives more. A smaller share takes smooth changes for jumps.
+_GAP_OF_JUMP = 0.1
+# A jump keeps this share of a change in one half of its interval, where a smooth change keeps half.
+_KEPT_BY_JUMP = 0.7
+# Bisection stops at so many times the shortest step, which leaves room to divide the bracket.
+_NARROWEST = 64.0
 
 
 class Column:
@@ -143,11 +152,50 @@ class Column:
         weights = DEFECT_WEIGHTS[int(min(rejections, len(DEFECT_WEIGHTS) - 1))]
         return norm(weights @ filtered) / self.allowance
 
+    def error_from_jumps(self, stages: LinearStages, points: Sequence[Point]) -> float:
+        """The error in the rows whose coefficients jump between `points`, the start and the stages.
+
+        The defects may show only a hundredth of it, and a component at rest gives no warning.
+        """
+        step, norm = self.step, self._norm
+        middle = (step.y_start + step.y_end) / 2
+        rates = np.array([self.rate(point, middle) for point in points])
+        jumps, gaps = np.ptp(rates, axis=0), gap_weights(len(points) - 1) @ rates
+        least = np.abs(stages.system.mass.diagonal) / (step.t_end - step.t_start)
+        counts = (np.abs(gaps) > _GAP_OF_JUMP * jumps) & (jumps * norm.weights > least)
+        if not counts.any():
+            return 0.0
+        return self._filtered(stages, np.copysign(jumps, gaps) * counts)
+
+    def bracket_jump(
+        self, masses: np.ndarray, points: Sequence[Point], at: Callable[[float], Point]
+    ) -> tuple[float, float]:
+        """Bisect the sharpest change between `points`, until it spreads out or a step can cross it.
+
+        A halving takes one pair of Jacobians, where a rejected step takes one for each stage.
+        """
+        middle, masses = (self.step.y_start + self.step.y_end) / 2, np.where(masses, masses, np.inf)
+        times, rates = [p.t for p in points], [self.rate(p, middle) / masses for p in points]
+        least = 0.0
+        while True:
+            changes = [self._norm(later - earlier) for earlier, later in pairwise(rates)]
+            k = int(np.argmax(changes))
+            (a, b), change = times[k : k + 2], changes[k]
+            if not change > least:
+                return times[0], times[-1]
+            if change * (b - a) < 1 or b - a < _NARROWEST * shortest_step(b):
+                return a, b
+            times, least = [a, (a + b) / 2, b], _KEPT_BY_JUMP * change
+            rates = [rates[k], self.rate(at(times[1]), middle) / masses, rates[k + 1]]
+
     def noise(self, stages: LinearStages, point: Point, beside: Point) -> float:
         """The error that the difference between the coefficients at two points would pass for."""
         gap = self.rate(point, self.step.y_end) - self.rate(beside, self.step.y_end)
+        return self._filtered(stages, gap) / self.allowance
+
+    def _filtered(self, stages: LinearStages, defect: np.ndarray) -> float:
         slot, norm = self._scheme.coupling.slots[-1], self._norm
-        return norm(stages.matrix.solve(slot, gap, NEWTON_RTOL, norm)) / self.allowance
+        return norm(stages.matrix.solve(slot, defect, NEWTON_RTOL, norm))
 
     def _units(self, state: Norm) -> Norm:
         return state

@@ -20,7 +20,7 @@ from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm, error_norm
 from mol_rk.problem.space import Space
 from mol_rk.sensitivity.arguments import Arguments
-from mol_rk.sensitivity.by_state import sizes_of
+from mol_rk.sensitivity.by_state import initial_sizes
 from mol_rk.sensitivity.column import Column
 from mol_rk.sensitivity.linearisation import GRADIENT_ALLOWANCE, Point
 from mol_rk.sensitivity.tangent import Tangent
@@ -52,11 +52,8 @@ class Probes:
         first = times[min(len(times) - 1, int(np.searchsorted(times, t, "right")))]
         sizes = np.where(p == 0, min(1.0, np.abs(p).max(initial=0.0)) or 1.0, p)
         direction = sizes * rng.uniform(0.5, 1.5, len(p))
-        # An unknown that starts at zero has shown no size of its own.
-        sizes = sizes_of(system, y)
-        sizes = np.where(y == 0, sizes.max(), sizes)
         noise = rng.uniform(0.5, 1.5, len(y)) * rng.choice([-1.0, 1.0], len(y))
-        self._free = _Free(system.space, sizes, noise)
+        self._free = _Free(system.space, initial_sizes(system, y), noise)
         tangent.columns.append(self._free)
         if len(p):
             tangent.columns.append(_Forced(system.space, direction, (t, first)))

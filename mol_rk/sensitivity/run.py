@@ -147,6 +147,8 @@ class _SearchingRadau(FirkStepper):
                 self._switch = max(until, step.t_end), speed
             if switch is not None and error <= 1:
                 error = _UNRESOLVED
+        if error <= 1 and self._jumps.releases(step, (state.f, attempt.end.f), self.matrix.jac):
+            error = _UNRESOLVED
         return attempt._replace(error=error)
 
     def accept(self, attempt: Attempt) -> State:

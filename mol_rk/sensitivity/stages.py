@@ -54,6 +54,15 @@ def radau(stages: int) -> Scheme:
     return scheme_of(tableau(f"radau{2 * stages - 1}"))
 
 
+@cache
+def gap_weights(stages: int) -> np.ndarray:
+    """From values at the start and the stages, to the first less the others' polynomial there."""
+    nodes = np.array(radau(stages).nodes)
+    others = ~np.eye(stages, dtype=bool)
+    at_start = np.prod(np.where(others, nodes / (nodes - nodes[:, None] + ~others), 1.0), axis=1)
+    return np.append(1.0, -at_start)
+
+
 class Supplied(JacobianSource):
     """The run's `own` source, which can be supplied with one Jacobian in place of its next."""
 
@@ -85,6 +94,7 @@ class Supplied(JacobianSource):
         if jac is None:
             assert self.own is not None
             jac = evaluate(self.own)
+            self.plan = self.own.plan
         return jac
 
 

@@ -28,6 +28,15 @@ _STAGES = range(3, 8, 2)
 _GAIN_OF_STAGES = 20.0
 # The error below which two stages fewer will do. A larger one saves Jacobians, for more rejections.
 _SPARE_STAGES = 0.02
+# A jump in the coefficients is located if its bracket is narrower than this share of the rejected
+# step. A larger share spends two more steps on jumps that a rejection or two would pass.
+_BRACKET = 2.0**-6
+# The jumps that are located within one step of the state. More only delay a failure.
+_MOST_JUMPS = 100
+
+
+class _Jump(Exception):
+    """Ends an attempt. Its arguments are two times between which the coefficients jump."""
 
 
 class Tangent:
@@ -66,12 +75,21 @@ class Tangent:
         at_rest = error_norm(self._system.space, step.y_start, step.y_end)(step.rows) < 1
         longest = self._duration / _STEPS_AT_REST if at_rest else math.inf
         self._attempts, self._usual_stages = 0, step.basis.degree
-        for attempt in self._substeps.cover(t, end, partial(self._attempt, step, at_rest), longest):
-            for column in self.columns:
-                column.accept()
-            self.stages.accept(attempt.norm)
-            self._start, self._attempts = self._points[-1], 0
-            yield attempt.step, self._points
+        ends, attempt, self._jumps = [end], partial(self._attempt, step, at_rest), 0
+        while ends:
+            try:
+                for accepted in self._substeps.cover(t, ends[-1], attempt, longest):
+                    for column in self.columns:
+                        column.accept()
+                    self.stages.accept(accepted.norm)
+                    t, self._start, self._attempts = accepted.step.t_end, self._points[-1], 0
+                    yield accepted.step, self._points
+                ends.pop()
+            except _Jump as jump:
+                ends += [time for time in reversed(jump.args) if t < time < ends[-1]]
+                self._jumps, self._attempts, self._least_stages = self._jumps + 1, 0, _STAGES[0]
+                self._system.stats.rejected += 1
+                self._substeps.restart()
 
     def _cross(self, step: Step) -> tuple[Step, Sequence[Point]]:
         """Follow the state over the jump of an algebraic unknown, by a step of implicit Euler."""
@@ -131,24 +149,30 @@ class Tangent:
         self._start = linearisation.renewed(self._start)
         stages.prepare(scheme.coupling.over(h), points, h, is_whole)
 
-        @cache
-        def inside() -> Point:
-            time = t + scheme.inside * h
+        def at(time: float) -> Point:
             return linearisation.at(time, step(time)[0])
 
+        inside = cache(lambda: at(t + scheme.inside * h))
         beside = cache(lambda: linearisation.beside(inside()))
-        # Only the defect at the start sees every jump, of which a state at rest gives no warning.
+        # Only the defect at the start sees every kink, of which a state at rest gives no warning.
         rejections = math.inf if at_rest else self._substeps.rejections
         end, worst = State(self._system, t_end, points[-1].y), 0.0
         norm: Norm = error_norm(self._system.space, end.y)
         for column in self.columns:
             column.solve(stages, (t, t_end), scheme, points, norm)
             error = column.error_from_defects(stages, self._start, inside(), rejections)
+            of_jumps = column.error_from_jumps(stages, [self._start, *points])
+            error = max(error, of_jumps)
             if error > 1 and self._attempts > 1:
                 error /= 1 + NOISE_MARGIN * column.noise(stages, inside(), beside())
             worst = max(worst, error) if error < math.inf else math.inf
             if worst > 1:
                 column.reject()
+                if of_jumps > 1 and self._jumps < _MOST_JUMPS:
+                    masses = np.abs(self._system.mass.diagonal)
+                    before, after = column.bracket_jump(masses, [self._start, *points], at)
+                    if after - before < _BRACKET * h:
+                        raise _Jump(before, after)
                 break
         own = Step(t, t_end, self._start.y, end.y, step.basis, step.rows)
         costs = stages.matrix.solver.costs

@@ -232,3 +232,10 @@ def test_bad_input_is_named(run, name, value):
 def test_index_two_is_refused():
     with pytest.raises(ValueError, match="index 2"):
         forward(fun=lambda t, y, p: [y[1], y[0] - p[0] * t], y0=[0, 1], mass=[1, 0])
+
+
+@pytest.mark.parametrize("method", [None, "radau"])
+def test_the_records_name_the_jacobian_and_the_true_reason_for_the_method(method):
+    sol = mol_rk.forward_sensitivity(lambda t, y, p: -p * y, (0, 1), [1], [1], [1], method=method)
+    assert "jacobian: " in str(sol)
+    assert ("`method` names it" in str(sol)) == (method is not None)

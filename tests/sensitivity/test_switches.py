@@ -107,9 +107,35 @@ def test_the_gradient_by_the_knots_of_an_input():
              for hat in np.eye(25)]  # fmt: skip
     sol = mol_rk.adjoint_gradient(
         lambda t, y, p: np.interp(t, knots, p) - 0.1 * y,
-        (0, 10), [0], np.ones(25), [10], lambda t, y: (y[0], np.ones(1)),
+        (0, 10), [0], np.ones(25), [10], lambda t, y: (y[0], np.ones(1)), rtol=1e-5,
     )  # fmt: skip
-    assert sol.success and sol.grad_p == pytest.approx(right, abs=0.05 * max(right))
+    assert sol.success and sol.grad_p == pytest.approx(right, abs=5e-5 * max(right))
+
+
+@pytest.mark.parametrize("neighbour", [0.0, 1.0])
+@pytest.mark.parametrize(("time", "jump"), [(0.75, -1.0), (0.3, 1.0), (1.45, 0.5)])
+def test_a_rate_that_jumps_while_its_unknown_rests(time, jump, neighbour):
+    def fun(t, y, p):
+        return -np.array([1.4 + jump * (t > time), 1.0]) * y
+
+    arguments, right = (fun, (0, 2), [0.0, neighbour], [1.0], [2]), np.exp(-2.8 - jump * (2 - time))
+    adjoint = mol_rk.adjoint_gradient(*arguments, lambda t, y: (y.sum(), np.ones(2)), rtol=1e-3)
+    forward = mol_rk.forward_sensitivity(*arguments, dy0_dp=[[1.0], [0.0]], rtol=1e-3)
+    # A gradient is held to its largest entry, and a sensitivity to the size that it has had.
+    assert adjoint.grad_y0[0] == pytest.approx(right, abs=5e-3 * max(right, np.exp(-2)))
+    assert forward.dy_dp[0, 0, 0] == pytest.approx(right, abs=1e-3)
+
+
+@pytest.mark.parametrize("stiffness", [1e4, 1e6])
+def test_the_time_at_which_a_penalty_lets_go(stiffness):
+    """The force cos(t) + p turns at t = π/2. Until then y rests on the ceiling, whatever p is."""
+
+    def fun(t, y, p):
+        return np.cos(t) + p - stiffness * np.maximum(y - 1, 0)
+
+    # The release is late by 1 / stiffness, and the derivative is then already that large.
+    for sol, found in both(fun, (0, 2), [0.5], [0.0], rtol=1e-5, atol=1e-7):
+        assert sol.success and found == pytest.approx(2 - np.pi / 2, abs=1e-4)
 
 
 def test_the_gradient_by_forty_controls_that_are_zero():
