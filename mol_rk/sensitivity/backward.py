@@ -208,8 +208,9 @@ class Sweep:
         count, largest, p = len(points), np.abs(values).max(axis=0), np.abs(self._p)
         # The factor is that of Hairer and Wanner's estimate, which holds at a jump too.
         gap = gap_weights(count) / radau(count).coupling.shifts[-1].real
-        # Where a parameter begins or ceases to act there is a kink, whose gap may vanish by chance.
-        at_kink = np.where(values[1:].all(axis=0), 0.0, _ERROR_AT_KINK / count**2 * largest)
+        # Where a parameter begins or ceases to act there is a kink, whose gap may vanish by chance
+        # if it lies between the inner stages.
+        at_kink = np.where(values[1:-1].all(axis=0), 0.0, _ERROR_AT_KINK / count**2 * largest)
         error = np.maximum(np.abs(gap @ values), at_kink)
         size = largest * max(1.0, _SHARE_OF_WHOLE * pieces)
         np.maximum(size, self._peak, out=size)

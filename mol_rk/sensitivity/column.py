@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -29,6 +28,9 @@ _SHARE_AHEAD = 1e-3
 _GAP_OF_JUMP = 0.1
 # A jump keeps this share of a change in one half of its interval, where a smooth change keeps half.
 _KEPT_BY_JUMP = 0.7
+# A change that is narrower than this share of the step is a jump. A larger share saves Jacobians,
+# and takes more smooth changes for jumps.
+_BRACKET = 2.0**-6
 # Bisection stops at so many times the shortest step, which leaves room to divide the bracket.
 _NARROWEST = 64.0
 
@@ -152,41 +154,35 @@ class Column:
         weights = DEFECT_WEIGHTS[int(min(rejections, len(DEFECT_WEIGHTS) - 1))]
         return norm(weights @ filtered) / self.allowance
 
-    def error_from_jumps(self, stages: LinearStages, points: Sequence[Point]) -> float:
-        """The error in the rows whose coefficients jump between `points`, the start and the stages.
+    def find_jump(
+        self, stages: LinearStages, points: Sequence[Point], at: Callable[[float], Point]
+    ) -> tuple[float, float] | None:
+        """Two times around a jump of the coefficients that is too large for the step, if any.
 
-        The defects may show only a hundredth of it, and a component at rest gives no warning.
+        `points` are the start and the stages. The defects may show only a hundredth of a jump's
+        error, and a component at rest gives no warning of it.
         """
-        step, norm = self.step, self._norm
-        middle = (step.y_start + step.y_end) / 2
-        rates = np.array([self.rate(point, middle) for point in points])
-        jumps, gaps = np.ptp(rates, axis=0), gap_weights(len(points) - 1) @ rates
-        least = np.abs(stages.system.mass.diagonal) / (step.t_end - step.t_start)
-        counts = (np.abs(gaps) > _GAP_OF_JUMP * jumps) & (jumps * norm.weights > least)
-        if not counts.any():
-            return 0.0
-        return self._filtered(stages, np.copysign(jumps, gaps) * counts)
-
-    def bracket_jump(
-        self, masses: np.ndarray, points: Sequence[Point], at: Callable[[float], Point]
-    ) -> tuple[float, float]:
-        """Bisect the sharpest change between `points`, until it spreads out or a step can cross it.
-
-        A halving takes one pair of Jacobians, where a rejected step takes one for each stage.
-        """
-        middle, masses = (self.step.y_start + self.step.y_end) / 2, np.where(masses, masses, np.inf)
-        times, rates = [p.t for p in points], [self.rate(p, middle) / masses for p in points]
-        least = 0.0
+        step, norm, masses = self.step, self._norm, np.abs(stages.system.mass.diagonal)
+        middle, h = (step.y_start + step.y_end) / 2, step.t_end - step.t_start
+        times, rates = [p.t for p in points], np.array([self.rate(p, middle) for p in points])
+        ranges, gaps = np.ptp(rates, axis=0), gap_weights(len(points) - 1) @ rates
+        rough = (np.abs(gaps) > _GAP_OF_JUMP * ranges) & (h * ranges * norm.weights > masses)
+        rough &= masses > 0
+        if not rough.any() or self._filtered(stages, np.copysign(ranges, gaps) * rough) <= 1:
+            return None
+        # Bisect the sharpest change, until it spreads out or a step can cross it.
+        scale, least = rough / np.where(rough, masses, 1.0), 0.0
         while True:
-            changes = [self._norm(later - earlier) for earlier, later in pairwise(rates)]
+            changes = [norm(scale * change) for change in np.diff(rates, axis=0)]
             k = int(np.argmax(changes))
             (a, b), change = times[k : k + 2], changes[k]
-            if not change > least:
-                return times[0], times[-1]
-            if change * (b - a) < 1 or b - a < _NARROWEST * shortest_step(b):
+            is_narrow = b - a < _BRACKET * h
+            if not change > least or b - a < _NARROWEST * shortest_step(b):
+                return (times[0], times[-1]) if is_narrow else None
+            if is_narrow and change * (b - a) < 1:
                 return a, b
             times, least = [a, (a + b) / 2, b], _KEPT_BY_JUMP * change
-            rates = [rates[k], self.rate(at(times[1]), middle) / masses, rates[k + 1]]
+            rates = np.array([rates[k], self.rate(at(times[1]), middle), rates[k + 1]])
 
     def noise(self, stages: LinearStages, point: Point, beside: Point) -> float:
         """The error that the difference between the coefficients at two points would pass for."""

@@ -28,9 +28,6 @@ _STAGES = range(3, 8, 2)
 _GAIN_OF_STAGES = 20.0
 # The error below which two stages fewer will do. A larger one saves Jacobians, for more rejections.
 _SPARE_STAGES = 0.02
-# A jump in the coefficients is located if its bracket is narrower than this share of the rejected
-# step. A larger share spends two more steps on jumps that a rejection or two would pass.
-_BRACKET = 2.0**-6
 # The jumps that are located within one step of the state. More only delay a failure.
 _MOST_JUMPS = 100
 
@@ -160,19 +157,16 @@ class Tangent:
         norm: Norm = error_norm(self._system.space, end.y)
         for column in self.columns:
             column.solve(stages, (t, t_end), scheme, points, norm)
+            seeks = self._jumps < _MOST_JUMPS
+            if seeks and (jump := column.find_jump(stages, [self._start, *points], at)):
+                column.reject()
+                raise _Jump(*jump)
             error = column.error_from_defects(stages, self._start, inside(), rejections)
-            of_jumps = column.error_from_jumps(stages, [self._start, *points])
-            error = max(error, of_jumps)
             if error > 1 and self._attempts > 1:
                 error /= 1 + NOISE_MARGIN * column.noise(stages, inside(), beside())
             worst = max(worst, error) if error < math.inf else math.inf
             if worst > 1:
                 column.reject()
-                if of_jumps > 1 and self._jumps < _MOST_JUMPS:
-                    masses = np.abs(self._system.mass.diagonal)
-                    before, after = column.bracket_jump(masses, [self._start, *points], at)
-                    if after - before < _BRACKET * h:
-                        raise _Jump(before, after)
                 break
         own = Step(t, t_end, self._start.y, end.y, step.basis, step.rows)
         costs = stages.matrix.solver.costs
