@@ -43,6 +43,9 @@ _OF_PROBE = 4.0
 # A diagonal that is so many times the true one makes corrections small although the residual is
 # not, so that a component would pass for converged without having moved.
 _OVERSTATED = 4.0
+# A step that is so many times the last one follows a jump, and gets a new Jacobian. The first
+# corrections would not show that the old one is off in a few rows. A smaller ratio renews more.
+_AFTER_JUMP = 32.0
 # The constraints are met to this share of the relative tolerance. A smaller one takes more solves.
 _CONSISTENCY = 1e-3
 # The passes for that, with a Jacobian that is not exact. More only delay a failure.
@@ -131,7 +134,7 @@ class LinearStages:
         self._function, self._is_adjoint = _Affine(matrix), source.own is None
         linear = replace(system, function=cast(Function, self._function))
         self._solver = StageSolver(linear, matrix, True, True)
-        self.report, self._steps = self._solver.report, 0
+        self.report, self._steps, self._h = self._solver.report, 0, np.inf
         self._rhs = stage_array(0, system.space.size)
 
     def renew(self, point: Point, h: float) -> None:
@@ -151,14 +154,15 @@ class LinearStages:
     def prepare(self, coupling: Coupling, points: Sequence[Point], h: float, shared: bool) -> None:
         """Begin a step of size `h`. One that is `shared` with the state keeps its matrices."""
         matrix, function = self.matrix, self._function
+        follows_jump = h > _AFTER_JUMP * self._h
         self._coupling, self._middle, self._h = coupling, points[len(points) // 2], h
         function.times = [point.t for point in points]
         function.jacobians = [point.jac.T if self._is_adjoint else point.jac for point in points]
         if len(self._rhs) < len(points):
             self._rhs = stage_array(len(points), self.system.space.size)
         outer, self._shared = (points[0], points[-1]), shared
-        is_due = not shared and matrix.reuse.is_due(not matrix.holds(coupling.distinct_shifts))
-        self._is_renewed = is_due or self._overstates(outer, h)
+        is_due = follows_jump or matrix.reuse.is_due(not matrix.holds(coupling.distinct_shifts))
+        self._is_renewed = (is_due and not shared) or self._overstates(outer, h)
         if self._is_renewed:
             self.renew(self._middle, h)
             if self._overstates(outer, h):
