@@ -52,11 +52,15 @@ class ConservedTotals:
             if positive.size and np.ptp(positive) > 0:
                 self._row_weights.append(positive.min() / np.where(diagonal > 0, diagonal, np.inf))
         self._fields = np.empty(0, int)
+        # So few unknowns are too few for a mesh, and each is a species of its own.
+        is_tiny = system.space.global_size <= _MOST_COMBINED and not system.space.distributed
+        self._species = np.arange(system.space.size) if is_tiny else None
         self._wait = self._gap = 0
 
     def find(self, fields: np.ndarray, t: float, y: np.ndarray, f: np.ndarray) -> None:
         """Look for further totals, given `fun` at a state near `y`. Most calls do nothing."""
         system, space = self._system, self._system.space
+        fields = fields if self._species is None else self._species
         if fields is not self._fields:
             self._fields, self._wait = fields, 0
             self._candidates = _candidates(int(space.max(float(fields.max(initial=0)))) + 1)

@@ -220,6 +220,19 @@ def test_walls_imposed_by_a_huge_penalty_stay_on_multigrid(penalty):
     assert (stats.linear_solver, stats.newton_failures) == ("amg", 0)
 
 
+def test_coarsening_leaves_the_unsorted_arrays_of_its_graph_alone():
+    """The graph shares its indices with a level's matrix, whose values would be left behind."""
+    laplacian = grid(20, 2)[0]
+    graph = as_csr(laplacian @ laplacian)
+    for start, stop in zip(graph.indptr[:-1], graph.indptr[1:], strict=True):
+        for array in graph.indices, graph.data:
+            array[start:stop] = array[start:stop][::-1].copy()
+    indices = graph.indices.copy()
+    graph = sp.csr_array((graph.data, graph.indices, graph.indptr))
+    Coarsening(graph).interpolation()
+    assert np.array_equal(graph.indices, indices)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="it flushes the C library's own buffer")
 def test_pyamg_prints_nothing_on_rows_that_are_empty_tiny_or_cancel(capfd):
     rng = np.random.default_rng(0)

@@ -106,7 +106,7 @@ def test_the_test_set_values(name, rtol):
     np.testing.assert_allclose(sol.y[:, -1], problem.reference, rtol=10 * rtol, atol=10 * atol)
 
 
-@pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-7, 1e-10])
 def test_e5_to_the_two_digits_that_its_reference_has(rtol):
     problem = CLASSICS["e5"]()
     sol = solve(problem, rtol, atol=1.7e-24)

@@ -109,10 +109,10 @@ def _off_zero(graph: sp.csr_array) -> sp.csr_array:
 
     PyAMG prints a line for each divisor that vanishes. Scaling a row changes none of its weights.
     """
-    exponents = np.repeat(np.frexp(abs(graph).sum(axis=1))[1], np.diff(graph.indptr))
-    arrays = np.ldexp(graph.data, -exponents), graph.indices, graph.indptr
-    nudges = _NUDGE * sp.eye_array(graph.shape[0], format="csr")
-    return sp.csr_array(arrays, shape=graph.shape) + nudges
+    graph = graph.copy()  # SciPy may sort the indices in place, and the transport shares them
+    exponents = np.frexp(abs(graph).sum(axis=1))[1]
+    graph.data = np.ldexp(graph.data, -np.repeat(exponents, np.diff(graph.indptr)))
+    return graph + _NUDGE * sp.eye_array(graph.shape[0], format="csr")
 
 
 def _unread_points(graph: sp.csr_array) -> np.ndarray:
