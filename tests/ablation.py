@@ -14,6 +14,7 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
+import scipy.sparse as sp
 
 import mol_rk
 from pde_examples.bench.suites import SUITES
@@ -21,6 +22,22 @@ from pde_examples.classics import CLASSICS
 from pde_examples.gallery import PROBLEMS
 from pde_examples.models import MODELS
 from tests.generated.judge import judge
+
+MULTIGRID = "linalg.preconditioners.multigrid"
+SPARSITY = "structure.sparsity"
+
+
+def never(*arguments):
+    return False
+
+
+def nothing(*arguments):
+    return None
+
+
+def no_dense_columns(experiment, rows, columns):
+    return sp.csr_array((experiment.size,) * 2, dtype=bool), (rows, columns)
+
 
 # For each rule, the attributes under mol_rk that are replaced to switch it off.
 RULES = {
@@ -43,6 +60,30 @@ RULES = {
     "holding the step": {"control.controller._LONGEST_HOLD": 1},
     "variable order": {"control.order.OrderSelection._move": lambda *_: None},
     "ROCK4": {"policy.method._LEAST_SIZE": math.inf},
+    "elimination of the finest level": {f"{MULTIGRID}.reduction.Reduction.holds": never},
+    "levels on demand": {f"{MULTIGRID}.level.Level.sweeps_to_solve": nothing},
+    "downwind sweeps": {f"{MULTIGRID}.coarsening.is_directed": never},
+    "renumbering": {f"{MULTIGRID}.layout._nearby": lambda pattern, points: points},
+    "cell volumes": {f"{MULTIGRID}.preconditioner.symmetrising_weights": nothing},
+    "coarsening again": {f"{MULTIGRID}.preconditioner.Multigrid._can_coarsen_better": never},
+    "losses through walls": {
+        f"{MULTIGRID}.hierarchy.transport_balance": lambda *arguments: np.ones((1, 1, 1))
+    },
+    "keeping a measured contraction": {f"{MULTIGRID}.preconditioner._DRIFT": 1.0},
+    "coupled stages of tiny systems": {"linalg.direct.lapack._TINY_UP_TO": 0},
+    "chains before minimum degree": {"linalg.ordering._SMALL_CORE": math.inf},
+    "exact factors for a fixed step": {"policy.linear_solver._SIMD_LU_WORK_FOR_ONE_SETUP": 0},
+    "lattice colouring": {"structure.colouring.lattice_colouring": nothing},
+    "guessing diagonals": {f"{SPARSITY}.search._ROUNDS": 0},
+    "periodic stencils": {f"{SPARSITY}.search.periodic_stencil": nothing},
+    "dense columns": {f"{SPARSITY}.search.split_dense_columns": no_dense_columns},
+    "rare offsets": {f"{SPARSITY}.diagonals._RARE_OFFSETS": -math.inf},
+    "completing diagonals": {f"{SPARSITY}.detection.completed": nothing},
+    "transposes": {
+        f"{SPARSITY}.search.mirror_image": nothing,
+        f"{SPARSITY}.detection.mirror_image": nothing,
+    },
+    "passing over partly filled rows": {f"{SPARSITY}.remainder._NEGLIGIBLE": 0.0},
 }
 
 # Work is counted in calls of `fun`. An iteration of Newton or of the linear solver, a Jacobian and

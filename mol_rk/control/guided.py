@@ -17,7 +17,7 @@ from mol_rk.steppers.interpolant import Step
 
 # Newton's errors are held to this share of those of the other solution. A smaller share costs
 # iterations, and a larger one would hide what the other's iteration has left.
-_NEWTON_SHARE = 0.03
+_NEWTON_SHARE = 0.01
 # No tolerance is tightened below so many roundings of the state.
 _ROUNDINGS = 100
 # Up to this relative distance between the solutions, the other's steps are taken to suit this one.
