@@ -52,7 +52,6 @@ RULES = {
             -1 % len(self._candidates.names)
         )
     },
-    "opening growth": {"control.controller._OPENING_GROWTH": 1},
     "growth below Newton's error": {"control.controller._NEWTON_FLOOR": 0},
     "following the trend": {"control.controller._MOST_TREND": 1},
     "Newton's ceiling": {"control.controller.Controller._for_newton": lambda *_: math.inf},

@@ -26,8 +26,6 @@ _AFTER_FAILURE = 0.5
 _LEAST_ERROR = 1e-12
 # A smaller error is remembered as this, so that a lucky step does not mislead the next.
 _LEAST_REMEMBERED_ERROR = 1e-2
-# Steps grow by at least this until one has met a limit, since the first is far too short.
-_OPENING_GROWTH = 4.0
 # An estimate below so many times the error that Newton left is that error, and not the step's.
 _NEWTON_FLOOR = 3.0
 # Such a step may grow by this factor.
@@ -99,7 +97,7 @@ class Controller:
         self._last: tuple[float, float, int] | None = None  # a step, its error and that's order
         self._rejected = self._retried = False  # in the step in hand
         self._ceiling, self._lift = math.inf, _LIFT
-        self._opening, self._trend = True, 1.0
+        self._trend = 1.0
         self._midway: tuple[float, float] | None = None  # the end of a halved step, and its stop
         self._proposed = proposed  # the size for this attempt, if the last was accepted
 
@@ -141,9 +139,6 @@ class Controller:
         below_newton = error < _NEWTON_FLOOR * attempt.newton.error_left
         if below_newton:
             growth = max(growth, min(_UNMEASURED_GROWTH, _BOLD_SAFETY * error**-exponent))
-        self._opening &= (below_newton or growth > _OPENING_GROWTH) and not self._rejected
-        if self._opening:
-            return max(growth, _OPENING_GROWTH)
         if last is None or last[2] != order or below_newton:
             return growth
         last_h, last_error, _ = last
@@ -162,7 +157,6 @@ class Controller:
         affordable = math.inf
         if newton.iterations >= _FEW_ITERATIONS and newton.nonlinear_rate > 0 and newton.fresh:
             affordable = math.sqrt(TARGET_RATE / newton.nonlinear_rate)
-            self._opening &= affordable > 1
         if newton.iterations > _FEW_ITERATIONS and affordable < math.sqrt(2):
             self._ceiling, self._lift = h * max(_LEAST_NEWTON_GROWTH, affordable), _LIFT
         else:

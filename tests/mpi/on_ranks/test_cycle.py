@@ -182,4 +182,5 @@ def test_fields_and_a_passive_unknown_on_the_last_rank(declared):
     alone = mol_rk.solve_ivp(mol_rk.Linear(matrix), (0, 0.1), y0, rtol=1e-8, linear_solver="lu")
     np.testing.assert_allclose(sol.y_last, alone.y_last[own], atol=1e-5)
     assert "3 fields of 1 to 400 unknowns" in [record.choice for record in sol.stats.decisions]
-    assert sol.stats.linear_iterations < 1.5 * sol.stats.newton_iterations
+    solves = sol.stats.newton_iterations + sol.stats.steps  # each step's estimate takes one
+    assert sol.stats.linear_iterations < 1.5 * solves
