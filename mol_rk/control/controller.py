@@ -26,6 +26,8 @@ _AFTER_FAILURE = 0.5
 _LEAST_ERROR = 1e-12
 # A smaller error is remembered as this, so that a lucky step does not mislead the next.
 _LEAST_REMEMBERED_ERROR = 1e-2
+# While the first steps may grow by more than this, their errors are too small to show a trend.
+_OPENING_GROWTH = 4.0
 # An estimate below so many times the error that Newton left is that error, and not the step's.
 _NEWTON_FLOOR = 3.0
 # Such a step may grow by this factor.
@@ -97,7 +99,7 @@ class Controller:
         self._last: tuple[float, float, int] | None = None  # a step, its error and that's order
         self._rejected = self._retried = False  # in the step in hand
         self._ceiling, self._lift = math.inf, _LIFT
-        self._trend = 1.0
+        self._opening, self._trend = True, 1.0
         self._midway: tuple[float, float] | None = None  # the end of a halved step, and its stop
         self._proposed = proposed  # the size for this attempt, if the last was accepted
 
@@ -139,7 +141,8 @@ class Controller:
         below_newton = error < _NEWTON_FLOOR * attempt.newton.error_left
         if below_newton:
             growth = max(growth, min(_UNMEASURED_GROWTH, _BOLD_SAFETY * error**-exponent))
-        if last is None or last[2] != order or below_newton:
+        self._opening &= growth > _OPENING_GROWTH and not self._rejected
+        if last is None or last[2] != order or below_newton or self._opening:
             return growth
         last_h, last_error, _ = last
         trend = h / last_h * (last_error / error) ** exponent

@@ -58,31 +58,33 @@ class ConservedTotals:
         self._wait = self._gap = 0
 
     def find(self, fields: np.ndarray, t: float, y: np.ndarray, f: np.ndarray) -> None:
-        """Look for further totals, given `fun` at a state near `y`. Most calls do nothing."""
+        """Look for the totals, given `fun` at a state near `y`. Most calls do nothing."""
         system, space = self._system, self._system.space
         fields = fields if self._species is None else self._species
         if fields is not self._fields:
             self._fields, self._wait = fields, 0
             self._candidates = _candidates(int(space.max(float(fields.max(initial=0)))) + 1)
             shape = len(self._row_weights), len(self._candidates)
-            self._tested, self._conserved = np.zeros((2, *shape), bool)
+            self._refuted = np.zeros(shape, bool)
             self._totals = np.empty((0, len(y)))
         self._wait -= 1
         if self._wait >= 0:
             return
         self._wait = self._gap = min(2 * self._gap + 1, _LONGEST_GAP)
-        if not (new := self._cancelling(f, _CANCELS) & ~self._tested).any():
+        # Known totals are tested again, since one whose flux was still tiny may hide a true one.
+        new = self._cancelling(f, _CANCELS) & ~self._refuted
+        if not (new.any() or len(self._totals)):
             return
         # On the solution, a sum also vanishes by symmetry, or for a species in equilibrium.
         sizes = np.abs(y) + np.minimum(space.typical, space.max(np.abs(y).max(initial=0.0)))
         moves = _DISTANCE * np.random.default_rng(space.start).random(len(y)) * sizes
         moves *= np.where((y < 0) ^ (moves < np.abs(y)), -1.0, 1.0)  # never across zero
-        self._conserved |= self._cancelling(probe(system.function.consume, t, y + moves), _VANISHES)
-        self._tested |= new | self._conserved
+        conserved = self._cancelling(probe(system.function.consume, t, y + moves), _VANISHES)
+        self._refuted |= new & ~conserved
         totals = [
             weights * signs[fields]
-            for weights, conserved in zip(self._row_weights, self._conserved, strict=True)
-            for signs in _simplest(self._candidates[conserved])
+            for weights, marks in zip(self._row_weights, conserved, strict=True)
+            for signs in _simplest(self._candidates[marks])
         ]
         self._totals = np.reshape(totals, (len(totals), len(y)))
 
