@@ -35,7 +35,7 @@ _JUMP_WIDTH = 2.0**-36
 _DOMINANT = 0.25
 # The pieces of one step that are searched beside the way to the deepest. More of them find a
 # smaller jump among many kinks, for four calls each.
-_MOST_DETOURS = 8
+_MOST_DETOURS = 16
 # A jump below this share of the terms of its row is taken for their rounding.
 _ROUNDING = 2.0**-38
 # The share by which the state and the parameters are moved, to see whether a jump moves with them.
