@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from .cases import draw_case
-from .judge import COUNTERS, MOST_TOLERANCES, PEERS, judge
+from .judge import COUNTERS, MOST_TOLERANCES, PEERS, judge_if_possible
 
 
 def seed_list(text):
@@ -42,15 +42,6 @@ def parse_arguments():
     if not arguments.seeds:
         parser.error("no case matches --seeds and --only")
     return arguments
-
-
-def judge_if_possible(seed, **options):
-    """The verdict, or None for a problem on which SciPy finds no reference."""
-    try:
-        return judge(seed, **options)
-    except ArithmeticError as error:
-        print("no reference:", error, flush=True)
-        return None
 
 
 def verdicts_of(arguments):

@@ -181,3 +181,12 @@ def judge(seed, cache=None, peers=False, **options):
 def counters_by_seed(seeds, cache=None, **options):
     """The work on each seed. A run that raised an exception has only ``nfev``."""
     return {seed: judge(seed, cache, **options).counters for seed in seeds}
+
+
+def judge_if_possible(seed, **options):
+    """The verdict, or None for a problem on which SciPy finds no reference."""
+    try:
+        return judge(seed, **options)
+    except ArithmeticError as error:
+        print("no reference:", error, flush=True)
+        return None
