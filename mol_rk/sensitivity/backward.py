@@ -16,6 +16,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from mol_rk.control.controller import shortest_step
 from mol_rk.driver.linear_solvers import solver_choices
 from mol_rk.driver.stop_times import StopTimes
 from mol_rk.linalg.coupling import Coupling
@@ -56,6 +57,9 @@ _DEGREE_OF_GUESS = 3
 # The error of the quadrature at a kink, as a share of the largest value, times the square of the
 # stages. A larger one divides more steps at the knots of an input.
 _ERROR_AT_KINK = 0.3
+# A piece below so many times the shortest step passes, since rounding blurs the time of a jump
+# nearly as much. With fewer, one rejection could ask for a step that the times cannot resolve.
+_UNDIVIDED = 10
 
 
 @dataclass
@@ -173,7 +177,8 @@ class Sweep:
         if len(self._p) and z.any():
             start = start or self._linearisation.at(t, state_at(stretch, t))
             rows = weights * z
-            if len(points) > 1:  # a single stage crosses a jump
+            # A single stage crosses a jump.
+            if len(points) > 1 and h > _UNDIVIDED * shortest_step(t):
                 pieces = (whole.t_end - whole.t_start) / h
                 error = self._error(start, points, rows.sum(axis=0), pieces)
             for point, row in zip(points, rows, strict=True):
