@@ -114,7 +114,7 @@ class Column:
             bool(z[-1].any()),
             self.adds_up,
         )
-        self._scheme, self._iterations = scheme, stages.report().iterations
+        self._scheme = scheme
         self.step = Step(*span, start, start + z[-1], scheme.basis, z)
 
     def reject(self) -> None:

@@ -34,7 +34,6 @@ class Trajectory:
         self._kept: deque[Stretch] = deque()
         self._checkpoints: list[tuple[int, float, np.ndarray]] = []
         self._stride, self._kept_bytes, self._largest = 1, 0, 1
-        self._is_whole = True
 
     @property
     def nbytes(self) -> int:
