@@ -1,7 +1,22 @@
 """Checkpoints: what a run needs to go on, as named arrays, and those in an ``.npz`` file.
 
 Times, the state and the options are stored as the user knows them. The same arrays are the state
-of a copy or a pickle.
+of a copy or a pickle. The entries are these:
+
+- ``format`` and ``contents``: the format number, and the names of the other entries.
+- ``t``, ``t_stepped``, ``y`` and ``direction``: the user's time, that of the last step, the state
+  in the shape of ``y0``, and the way that time runs.
+- ``step_size``, ``order``, ``explicit`` and ``grid_origin``: the next step, whether "auto" has
+  chosen ROCK4, and where the grid of ``dt`` begins.
+- ``jacobian_form``, ``pattern_*``, ``long_rows`` and ``convolution_*``: what the search has found,
+  for the state as real numbers.
+- ``option_*`` and ``to_give_again``: the options that are numbers or words, and the names of those
+  that ``load`` must be given.
+- ``stats``, ``step_sizes`` and ``step_orders``: the counters as JSON, and their two arrays.
+- ``event``, ``event_memory`` and ``events_*``: the last terminal event, each event's count, and
+  whether it is on a root.
+
+The tests keep an example of each format, which must stay readable.
 """
 
 import json

@@ -21,7 +21,7 @@ class Result(dict[str, Any]):
         The interpolant, with ``dense_output=True``.
     t_events, y_events : list of ndarray, or None
         For each event function, or each entry of one that returns an array, the times and states
-        of its events.
+        of its events. The states have the shape ``(n_events,) + y0.shape``.
     nfev, njev, nlu : int
         Calls of ``fun``, Jacobians and matrix factorisations.
     status : int

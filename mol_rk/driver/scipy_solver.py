@@ -53,6 +53,8 @@ class Radau(OdeSolver):
     `copy.deepcopy` gives one that goes its own way, and so does `pickle` if your functions can be
     pickled. A copy builds its own linear solver, and shares no set-up.
 
+    SciPy keeps the output, so an exception from `fun` has no attribute ``result`` here.
+
     Parameters
     ----------
     fun, t0, y0, t_bound, vectorized
@@ -110,6 +112,9 @@ class Radau(OdeSolver):
         It is for packages that make a new solver for each interval. The Jacobian's pattern, the
         linear solver and the step size are kept while the size of the state and the options stay
         the same; the functions may be new objects. Use one such class for one problem.
+
+        An interval that starts where the last one ended, with the same value of `fun`, goes on as
+        if there had been no stop, and ignores ``first_step``. Any other is a restart.
 
         Returns
         -------

@@ -52,8 +52,10 @@ def solve_ivp(
         Whether to return an interpolant, as ``sol``.
     events : callable or list of callables, optional
         ``event(t, y)`` whose roots are to be found, with the optional attributes ``terminal``
-        (a flag or a count) and ``direction``. If it returns an array, each entry is an event, and
-        the attributes may be arrays too.
+        (a flag or a count) and ``direction``. If it returns an array, each entry is an event, in C
+        order, and the attributes may be arrays too. As in SciPy, one that is zero at the start has
+        a root there if it leaves zero in its ``direction``. So give a direction if you turn the
+        motion round at a root, as for a bounce, and start another run from there.
     vectorized : bool
         Whether `fun` takes and returns shape ``y0.shape + (k,)``. That saves calls in differences.
     args : tuple, optional
@@ -91,6 +93,8 @@ def solve_ivp(
     bounds : pair of float or array_like, or scipy.optimize.Bounds
         ``(lower, upper)``, which broadcast against a real `y0`. None of your functions sees a
         state outside them, and no output lies there. A solution that leaves them ends the run.
+        A trial state beyond them takes two calls of `fun`. With `dt`, only the ends of the steps
+        are compared with them.
     first_step : float
         The size of the first step.
     max_step : float
@@ -99,7 +103,10 @@ def solve_ivp(
         A fixed step, or steps that sum to the span. It turns error control off, and the stages
         are solved to rounding.
     tstops : array_like
-        Times to step onto and restart from: jumps in sources or boundary data.
+        Times to step onto and restart from: jumps in sources or boundary data. On each side of
+        one, functions are called a few floating-point spacings away from it. Those outside `t_span`
+        are ignored. Those that are a rounding error apart count as one, so measure time from an
+        origin that resolves your shortest pulse.
     linear_solver : str or LinearSolver
         ``"auto"``, ``"dense"``, ``"band"``, ``"lu"``, ``"cholmod"``, ``"amg"``, ``"krylov"``,
         ``"ilu"``, ``"aggregation"``, ``"fields"``, ``"petsc"``, or an object of your own.
@@ -110,7 +117,8 @@ def solve_ivp(
         ``sigma * M - J`` for a real ``sigma > 0``, as an operator, a matrix, a function of a
         vector or a factor with a method ``solve``. A function that needs two arguments is called
         as ``preconditioner(sigma, matrix)``, with ``sigma * M - J`` as a ``csr_array``. An operator
-        or a matrix given directly serves every ``sigma``.
+        or a matrix given directly serves every ``sigma``. A matrix-free run has no ``matrix`` to
+        give, and raises a `ValueError`. A mass that varies is taken where ``J`` was.
     predictor : str
         Newton's starting values: ``"auto"``, ``"y1"``, ``"L0"``, ``"L1"``, ``"MI"``, ``"MII1"``,
         ``"MII2"`` or ``"MII3"``.
@@ -122,7 +130,10 @@ def solve_ivp(
     estimate_error : bool
         Whether to estimate the error of the answer, as ``error`` and ``error_size``, from a second
         solution. The answer stays the same, and takes two to three times as long. ``save``
-        is called for both solutions. It does not work with ``comm`` or your own ``linear_solver``.
+        is called for both solutions and must return numbers; events and ``callback`` see only the
+        first. The counters include its work, except those of steps. A failed run keeps its
+        estimate. At loose tolerances it can overstate the error of ``"rock4"`` severalfold. It does
+        not work with ``comm`` or your own ``linear_solver``.
     workers : int
         Threads that may call `fun` at once, or -1 for all cores. Stages and the differences for a
         Jacobian are then evaluated side by side, so `fun` must not write to arrays that it keeps.
@@ -137,6 +148,7 @@ def solve_ivp(
         Takes each frame of ``y`` as it is computed, and becomes ``y``: a NumPy memmap, or an array
         of h5py or Zarr. It needs `t_eval`, and must have the shape of ``y``, to check which
         ``save`` is called once more. If the run ends early, ``y`` is a view of the frames so far.
+        It may have single precision. With it, ``error`` lies in a temporary file, under ``TMPDIR``.
     callback : callable
         ``callback(t, y)`` after each accepted step. Returning True ends the run.
     progress : bool

@@ -38,7 +38,9 @@ class Integrator:
     factors, and the step size. Time runs the way that the first call takes it.
 
     `copy.deepcopy` gives one that goes its own way, and so does `pickle` if your functions can be
-    pickled. A copy keeps what `save` does, and builds its own linear solver.
+    pickled. A copy keeps what `save` does, and builds its own linear solver. Your functions,
+    matrices and `args` are copied as they are at that moment. One that cannot be copied is shared,
+    except for a ``linear_solver`` of your own.
 
     Parameters
     ----------
@@ -49,7 +51,7 @@ class Integrator:
     **options
         Those of `solve_ivp`, except ``save``, ``out``, ``callback``, ``progress``, ``comm``,
         ``estimate_error``, and an array as ``dt``. ``max_steps`` bounds the steps of each
-        `advance`.
+        `advance`. A fixed ``dt`` keeps its grid, which an `advance` cuts as a stop does.
 
     Examples
     --------

@@ -97,14 +97,21 @@ class ConvergenceStudy(Tabular):
     def verdict(self, method: Method, size: Hashable = SUP, norm: str = "rms") -> str:
         """The observed order against theory, within 0.25.
 
-        It is "full order", "reduced less than predicted", "reduced as predicted" or "below the
-        prediction"; "reduced, no prediction" where the theorem does not apply; and "failed" or
-        "rounding floor" where no order was found. It is "not yet asymptotic" if the last two rates
-        differ by more than 0.5, or if the order is reduced on a size that is hardly stiff.
-
-        A B-order bounds the supremum over stiffness. So only "sup" or a mesh can be below the
-        prediction, and only if it reaches hλ from 1 to 10. Any other slope that is lower than
-        expected is "reduced, not judged".
+        - "full order": the classical order or more.
+        - "reduced as predicted": lower, and at least the prediction.
+        - "reduced less than predicted": about a whole order or more above the prediction, which
+          belongs to the worst problem of a class.
+        - "below the prediction": the steps are still too coarse, the solution is not smooth, or the
+          problem is outside the class. A B-order bounds the supremum over stiffness, so only "sup"
+          or a mesh can get this verdict, and only if it reaches hλ from 1 to 10.
+        - "reduced, not judged": any other slope that is lower than expected.
+        - "reduced, no prediction": the theorem does not cover the method; `analyze` says why.
+        - "not yet asymptotic": the last two rates differ by more than 0.5, or the order is reduced
+          on a size that is hardly stiff.
+        - "failed" or "rounding floor": fewer than two runs are usable. A run is on the floor, and
+          is marked † in the table, if its error is within ten times the rounding of the solution,
+          the reference's error or the run's measured rounding noise. So it is at a tiny level at
+          which the errors stop falling, as with coefficients that have 11 digits.
         """
         observed = self.order(method, size, norm)
         if np.isnan(observed):

@@ -22,7 +22,7 @@ class Problem:
     y0 : ndarray
         The initial state, with any number of axes. Errors are norms over all its entries.
     jac : matrix or callable, optional
-        The Jacobian of `fun`.
+        The Jacobian of `fun`. It is not used beside a `Linear` or `Semilinear`, which has its own.
     mass : matrix or array, optional
         The constant mass matrix, or its diagonal.
     exact : callable, optional

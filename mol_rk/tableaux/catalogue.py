@@ -26,7 +26,9 @@ _FAMILIES = {
     "lobatto_iiic": _Family(families.lobatto_iiic, 2, (2, 4, 6)),
 }
 
-# Of each order's two ESDIRK pairs the other is reached by its paper's name.
+# Of each order's two ESDIRK pairs the other is reached by its paper's name. `kvaerno3` and
+# `kvaerno5` are as ARKODE lists them. `kvaerno4` has the diagonal 0.5728, as in Diffrax, where
+# ARKODE's has 0.4359 and is not L-stable.
 _PUBLISHED = {
     "sdirk4": "SDIRK4(3)",
     "esdirk3": "ESDIRK3(2)5L[2]SA",

@@ -3,6 +3,8 @@
 On ``y' = J y + g(t)``, stage i is the sum of ``hᵏ (Aᵏ 𝟙)ᵢ y⁽ᵏ⁾`` if it is given the same sum of the
 derivatives of g in place of ``g(t + cᵢ h)``. The method then keeps its order however stiff J is.
 Alonso-Mallo (Numer. Math. 91, 2002) removes order reduction by such boundary values for the stages.
+Alonso-Mallo and Cano carry that to nonlinear problems in *Efficient time integration of nonlinear
+partial differential equations by means of Rosenbrock methods* (Mathematics 9, 2021).
 Arranz-Simón and Palencia (arXiv:2405.04195) need only values of the data, as we do.
 """
 

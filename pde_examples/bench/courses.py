@@ -22,7 +22,9 @@ MODEL_TARGET = 1e-4
 def course_of(name: str, size: int | None = None, references: Path | None = None) -> Course:
     """Return a problem's course.
 
-    Its reference comes from that folder, the cache, the package's samples, or a peer.
+    Its reference comes from that folder, the cache, the package's samples, or a peer. The folder
+    holds ``NAME.npy`` for the default size, or ``NAME-UNKNOWNS.npy``, with a row for each output
+    time.
     """
     if name in CLASSICS:
         classic = CLASSICS[name]()

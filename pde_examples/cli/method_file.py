@@ -27,8 +27,8 @@ _UNPRINTABLE = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 def read_method(word: str) -> str | mol_rk.Tableau:
     """Return the tableau in a ``.json`` file, and any other word as it is.
 
-    A tableau without a ``name`` is named after its file. The file is UTF-8 or UTF-16, with or
-    without a byte-order mark, and at most 6 MB.
+    The keys may be in either case. A tableau without a ``name`` is named after its file. The file
+    is UTF-8 or UTF-16, with or without a byte-order mark, and at most 6 MB.
     """
     path = Path(word)
     if path.suffix.lower() != ".json":
