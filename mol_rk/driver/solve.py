@@ -81,8 +81,8 @@ def solve_ivp(
     lband, uband : int
         The same for a banded Jacobian.
     mass : sparse matrix, array_like or callable
-        ``M`` or its diagonal, or ``mass(t, y)`` that returns either. It may be singular, with
-        constant rank, for a system of index 1, or with Radau IIA of index 2.
+        ``M`` or its diagonal, or ``mass(t, y)`` that returns either. It may be singular, for a
+        system of index 1, or with Radau IIA of index 2.
     fields : array_like of int
         A label for each unknown, which broadcasts against `y0`. Unknowns with one label are one
         field, such as a species, and fields may differ in size. Without it, species of one size
