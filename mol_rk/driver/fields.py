@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from mol_rk.linalg.base import ShiftedSolver, UnsuitableSolver, Work
 from mol_rk.linalg.graph import REAL_BYTES_PER_ENTRY
-from mol_rk.linalg.krylov.gcr import GcrSolver
+from mol_rk.linalg.krylov.in_lanes import LaneGmresSolver
 from mol_rk.linalg.preconditioners.fields.aggregation import Aggregation
 from mol_rk.linalg.preconditioners.fields.index_one import IndexOne
 from mol_rk.linalg.preconditioners.fields.inverses import (
@@ -63,7 +63,9 @@ def block_solver(
     def review(done: Work) -> str | None:
         return policy.review_blocks(profile, blocks.cost, with_potential, done)
 
-    return GcrSolver(system.space, system.stats, preconditioner, review if may_give_way else None)
+    return LaneGmresSolver(
+        system.space, system.stats, preconditioner, review if may_give_way else None
+    )
 
 
 class _Blocks:

@@ -216,16 +216,16 @@ def _simd_lu(family: str, parts: _Parts) -> ShiftedSolver:
 
 
 def _multifrontal(parts: _Parts) -> ShiftedSolver:
-    from mol_rk.linalg.krylov.gcr import GcrSolver
+    from mol_rk.linalg.krylov.in_lanes import LaneGmresSolver
     from mol_rk.linalg.preconditioners.real_factor import RealFactor
 
     profile, one_real_shift = parts.profile, parts.work.shifts == parts.work.real_shifts == 1
     factor = RealFactor(parts.stats, profile.pencil, profile.ordering, one_real_shift)
-    return GcrSolver(parts.space, parts.stats, factor)
+    return LaneGmresSolver(parts.space, parts.stats, factor)
 
 
 def _multigrid(parts: _Parts) -> ShiftedSolver:
-    from mol_rk.linalg.krylov.gcr import GcrSolver
+    from mol_rk.linalg.krylov.in_lanes import LaneGmresSolver
     from mol_rk.linalg.preconditioners.multigrid.domain import Domain
     from mol_rk.linalg.preconditioners.multigrid.preconditioner import Multigrid
 
@@ -234,18 +234,18 @@ def _multigrid(parts: _Parts) -> ShiftedSolver:
         from mol_rk.distributed.petsc.multigrid import RankMultigrid
 
         multigrid = RankMultigrid(space, stats, parts.structure)
-        return GcrSolver(space, stats, multigrid, policy.review_across_ranks)
+        return LaneGmresSolver(space, stats, multigrid, policy.review_across_ranks)
     domain = Domain(threads_for(space.size, distributed=False))
     preconditioner = Multigrid(stats, profile.pencil, parts.structure, domain)
-    return GcrSolver(space, stats, preconditioner, parts.review)
+    return LaneGmresSolver(space, stats, preconditioner, parts.review)
 
 
 def _incomplete_lu(parts: _Parts) -> ShiftedSolver:
-    from mol_rk.linalg.krylov.gcr import GcrSolver
+    from mol_rk.linalg.krylov.in_lanes import LaneGmresSolver
     from mol_rk.linalg.preconditioners.ilu import IncompleteLu
 
     preconditioner = IncompleteLu(parts.profile.pencil, parts.structure)
-    return GcrSolver(parts.space, parts.stats, preconditioner, parts.review)
+    return LaneGmresSolver(parts.space, parts.stats, preconditioner, parts.review)
 
 
 def _by_blocks(name: str, parts: _Parts) -> ShiftedSolver:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu, spsolve
 import mol_rk
 from mol_rk.linalg.base import NEWTON_RTOL, SingularShift, SolverBreakdown
 from mol_rk.linalg.graph import SYMMETRIC_ORDERING, inverse_permutation
-from mol_rk.linalg.krylov import gcr
+from mol_rk.linalg.krylov import in_lanes
 from mol_rk.linalg.multifrontal import factor
 from mol_rk.linalg.multifrontal.factor import MatrixFactor
 from mol_rk.linalg.multifrontal.tree import Ordering, assembly_tree
@@ -158,7 +158,7 @@ def test_a_mass_as_stiff_as_the_jacobian_takes_few_factors(method, wanted):
 
 
 def test_a_run_goes_on_with_superlu_if_the_iteration_stalls(monkeypatch):
-    monkeypatch.setattr(gcr, "_MOST_APPLICATIONS", 0)
+    monkeypatch.setattr(in_lanes, "_MOST_APPLICATIONS", 0)
     matrix, y0 = grid(46, 2)[0], np.ones(46 * 46)
     options = {"dt": 0.01, "jac": lambda t, y: matrix, "linear_solver": "lu"}
     sol = mol_rk.solve_ivp(lambda t, y: matrix @ y, (0, 0.01), y0, "radau3", **options)

@@ -11,8 +11,8 @@ from mol_rk.linalg.base import SolverBreakdown
 from mol_rk.linalg.direct.lapack import BandSolver, DenseSolver, TinySolver
 from mol_rk.linalg.direct.simd_lu import SimdLuSolver
 from mol_rk.linalg.direct.superlu import SuperLuSolver
-from mol_rk.linalg.krylov.gcr import GcrSolver
 from mol_rk.linalg.krylov.gmres import GmresSolver
+from mol_rk.linalg.krylov.in_lanes import LaneGmresSolver
 from mol_rk.linalg.multifrontal.tree import Ordering
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.preconditioners.ilu import IncompleteLu
@@ -37,11 +37,13 @@ def one_field(space):
 
 def multifrontal(space, stats):
     pencil = Pencil()
-    return GcrSolver(space, stats, RealFactor(stats, pencil, lambda: Ordering(pencil.pattern)))
+    return LaneGmresSolver(
+        space, stats, RealFactor(stats, pencil, lambda: Ordering(pencil.pattern))
+    )
 
 
 def multigrid(space, stats):
-    return GcrSolver(space, stats, Multigrid(stats, Pencil(), one_field(space), Domain()))
+    return LaneGmresSolver(space, stats, Multigrid(stats, Pencil(), one_field(space), Domain()))
 
 
 MAKERS = {
@@ -53,7 +55,9 @@ MAKERS = {
     "lu in lanes": lambda *run: SimdLuSolver(*run, "lu", Pencil()),
     "multifrontal": multifrontal,
     "amg": multigrid,
-    "ilu": lambda space, stats: GcrSolver(space, stats, IncompleteLu(Pencil(), one_field(space))),
+    "ilu": lambda space, stats: LaneGmresSolver(
+        space, stats, IncompleteLu(Pencil(), one_field(space))
+    ),
     "krylov": lambda *run: GmresSolver(*run, FastTransform()),
 }
 quick = settings(max_examples=12, deadline=None, derandomize=True)

@@ -1,1 +1,1 @@
-"""The two Krylov loops: GCR on compiled preconditioners, and GMRES on all others."""
+"""GMRES: in lanes around compiled preconditioners, and on plain vectors around all others."""

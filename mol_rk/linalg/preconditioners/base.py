@@ -51,7 +51,7 @@ class Preconditioner(ABC):
         return False
 
     def apply_to_product(self, block: np.ndarray, group: int) -> np.ndarray:
-        """``B block``, which keeps the block. GCR needs it, and so does a `visibility`."""
+        """``B block``, which keeps the block. Lanes need it, and so does a `visibility`."""
         raise NotImplementedError
 
 

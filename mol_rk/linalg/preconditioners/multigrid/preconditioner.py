@@ -199,10 +199,10 @@ class Multigrid(LanePreconditioner):
         self._lanes[_TRIAL_GROUP] = lanes = shift_lanes(shifts)
         self._hierarchy.set_shifts(_TRIAL_GROUP, lanes)
         algebra, error = LaneAlgebra(self, norm), random_block(self)
-        squares = [algebra.dots(error, error)[1]]
+        squares, signs = [algebra.squares(error)], np.outer([1, -1], np.ones(SLOTS))
         for _ in range(_TRIAL_CYCLES):
-            algebra.add(-np.ones(SLOTS), self.apply_to_product(error, _TRIAL_GROUP), error)
-            squares.append(algebra.dots(error, error)[1])
+            removed = self.apply_to_product(error, _TRIAL_GROUP)
+            squares.append(algebra.combine(signs, error[None], removed, error))
         self._stats.linear_iterations += _TRIAL_CYCLES
         self._hierarchy.drop_shifts(_TRIAL_GROUP)
         rates = np.sqrt(squares[-1] / (squares[-2] + _ROUNDING**2 * squares[0]))

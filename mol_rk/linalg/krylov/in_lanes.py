@@ -1,33 +1,26 @@
 """The Krylov loop around a compiled preconditioner, with four shifts in each pass.
 
-It is the generalised conjugate residual method of Eisenstat, Elman and Schultz, truncated, and
-preconditioned from the left. Each slot of the lanes has its own coefficients.
+It is GMRES, preconditioned from the left. This module decides how far it has to go.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mol_rk.linalg.base import NEWTON_RTOL, SolverBreakdown, SolverCosts, SolverTooSlow, Work
 from mol_rk.linalg.krylov.algebra import LaneAlgebra, random_block
+from mol_rk.linalg.krylov.arnoldi import BLOCKS, Arnoldi
 from mol_rk.linalg.lanes import LaneSolver
 from mol_rk.linalg.preconditioners.base import LanePreconditioner
-from mol_rk.linalg.simd.vectors import (
-    LANES,
-    SLOTS,
-    lane_array,
-)
+from mol_rk.linalg.simd.vectors import LANES, SLOTS, lane_array
 from mol_rk.problem.matrix.mass import Mass
 from mol_rk.problem.matrix.matrices import Matrix
 from mol_rk.problem.norm import Norm
 from mol_rk.problem.space import Space
 from mol_rk.problem.stats import Stats
 
-# The directions that are kept. More save iterations with a poor preconditioner, and cost passes.
-_DIRECTIONS = 7
 # The loop stops at this multiple of the error that is asked for. The last step comes after the
 # test, and removes much of what is left.
 _RESIDUAL_PER_ERROR = 2.0
@@ -36,12 +29,6 @@ _RESIDUAL_PER_ERROR = 2.0
 _ESTIMATE_RTOL = 0.12
 # A loop is given up after so many applications for each digit. An undamped wave may need 6.
 _MOST_APPLICATIONS = 25
-# It is given up sooner if a whole set of directions leaves this share of the squared residual.
-_STAGNATION = 0.95
-# After a step that leaves this share of it, the residual would give much the same direction again.
-# A balanced loop then takes the last image, as in Jiránek and Rozložník's adaptive simpler GMRES.
-# Any other preconditioner that stalls had better give way.
-_STALL = 0.9
 # The relative error that one run of the loop is asked for at most, by the precision of the lanes.
 # In float32 the residual of the recurrence soon parts from the true one.
 _FINEST_RTOL = {"f4": NEWTON_RTOL, "f8": 1e-14}
@@ -64,7 +51,7 @@ class _Trial(NamedTuple):
     visibility: float
 
 
-class GcrSolver(LaneSolver):
+class LaneGmresSolver(LaneSolver):
     """`review` is shown the work so far, and gives the reason to give up if there is one."""
 
     def __init__(
@@ -80,7 +67,7 @@ class GcrSolver(LaneSolver):
         self._applications: list[int] = []  # of each solve
         self._tried: dict[int, _Trial] = {}  # for each group
         self._algebra: LaneAlgebra | None = None
-        self._work_space = np.empty((2 + 2 * _DIRECTIONS, 0, LANES), preconditioner.precision)
+        self._blocks = np.empty((BLOCKS, 0, LANES), preconditioner.precision)
 
     @property
     def costs(self) -> SolverCosts:  # type: ignore[override]
@@ -143,102 +130,85 @@ class GcrSolver(LaneSolver):
             self.count(not self.costs.exact)
             return first
         if contraction is None and visibility is None:
-            first = first.copy()
-            visibility = self._visibility(group, norm)
+            visibility = self._known_visibility(group)
+            if visibility is None:
+                first = first.copy()
+                visibility = self._trial(group, norm)
         self._applications.append(0)
         self._note_application()
         if contraction is not None:
             return first
         assert visibility is not None
         rtol = _RESIDUAL_PER_ERROR * self._rtol * visibility
-        iterates = self._iterates(first, group, norm)
-        for x, residual, left, whole in itertools.islice(iterates, _limit(rtol)):
-            if left <= rtol**2 * whole and self._is_small(residual, x, rtol, norm):
-                preconditioner.learn(self._applications[-1], True)
+        gmres = self._start(first, group, norm)
+        for _ in range(_limit(rtol)):
+            if not gmres.advance():
+                break
+            if gmres.left <= rtol**2 * gmres.whole:
                 multiples = preconditioner.last_step(group)
-                self._algebra_for(norm).add(_ONES if multiples is None else multiples, residual, x)
-                return x
+                x, whole = gmres.solution(_ONES if multiples is None else multiples)
+                if gmres.left <= rtol**2 * whole and self._is_small(gmres, x, rtol, norm):
+                    preconditioner.learn(self._applications[-1], True)
+                    return x
         count = self._applications.pop()  # a failure is reported as such, and not as work
         if preconditioner.learn(count, False):
             return self.solve_lanes(group, rhs, norm)
-        raise SolverBreakdown(f"the preconditioned GCR does not converge in {count} iterations")
+        raise SolverBreakdown(f"the preconditioned GMRES does not converge in {count} iterations")
 
-    def _is_small(self, residual: np.ndarray, x: np.ndarray, rtol: float, norm: Norm) -> bool:
+    def _is_small(self, gmres: Arnoldi, x: np.ndarray, rtol: float, norm: Norm) -> bool:
         """Whether a loop that has converged in balanced units has done so in the `norm` too."""
         if not self._preconditioner.is_balanced:
             return True
         algebra = LaneAlgebra(self._preconditioner, norm)
-        left, whole = (algebra.dots(v, v)[1].sum() for v in (residual, x))
-        return bool(left <= rtol**2 * whole)
+        return bool(algebra.squares(gmres.residual()).sum() <= rtol**2 * algebra.squares(x).sum())
 
-    def _visibility(self, group: int, norm: Norm) -> float:
-        """The least share of the error that the residual shows, in a solve with a known answer."""
+    def _known_visibility(self, group: int) -> float | None:
+        """That of the last trial, if it still holds."""
         size, known = abs(self.shifts[SLOTS * group]), self._tried.get(group)
         is_valid = known is not None and known.epoch == self._preconditioner.epoch
         if known and is_valid and 1 / _SIMILAR_SHIFT < size / known.shift < _SIMILAR_SHIFT:
             # A smaller shift hides smooth modes, at worst in proportion.
             return known.visibility * min(1.0, size / known.shift)
+        return None
+
+    def _trial(self, group: int, norm: Norm) -> float:
+        """The least share of the error that the residual shows, in a solve with a known answer."""
         preconditioner, algebra = self._preconditioner, self._algebra_for(norm)
         answer, visibility = random_block(preconditioner) + 0.5, 1.0
-        goal = NEWTON_RTOL**2 * algebra.dots(answer, answer)[1].sum()
+        goal = NEWTON_RTOL**2 * algebra.squares(answer).sum()
         self._applications.append(0)
         self._note_application()
 
         def is_small(error: np.ndarray) -> bool:
             # A mode that hides on a few unknowns would hardly count in the norm.
-            is_off = (np.abs(error) > _POINTWISE).any(axis=1)
-            return not self.space.any(bool(is_off[preconditioner.place].any()))
+            rows = np.flatnonzero(np.abs(error, out=error) > _POINTWISE) // LANES
+            return not self.space.any(bool(np.isin(rows, preconditioner.place).any()))
 
-        iterates = self._iterates(preconditioner.apply_to_product(answer, group), group, norm)
-        for x, _, left, _ in itertools.islice(iterates, _limit(NEWTON_RTOL)):
-            error = x - answer
-            if (squares := algebra.dots(error, error)[1].sum()) <= goal and is_small(error):
+        gmres = self._start(preconditioner.apply_to_product(answer, group), group, norm)
+        for _ in range(_limit(NEWTON_RTOL)):
+            if not gmres.advance():
+                break
+            error, _ = gmres.solution(0 * _ONES)
+            squares = algebra.combine(np.array([-_ONES, _ONES]), answer[None], error, error).sum()
+            if squares <= goal and is_small(error):
+                size = abs(self.shifts[SLOTS * group])
                 self._tried[group] = _Trial(preconditioner.epoch, size, visibility)
                 return visibility
-            visibility = min(visibility, math.sqrt(left / squares))
+            visibility = min(visibility, math.sqrt(gmres.left / squares))
         self._applications.pop()
-        raise SolverBreakdown("the preconditioned GCR does not converge in a trial")
+        raise SolverBreakdown("the preconditioned GMRES does not converge in a trial")
 
-    def _iterates(
-        self, first: np.ndarray, group: int, norm: Norm
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, float, float]]:
-        """From the `first` application: each solution and its residual, in work space.
-
-        They come with the squared norms of the residual and of the solution. They end early if the
-        residual stagnates or is not finite.
-        """
+    def _start(self, first: np.ndarray, group: int, norm: Norm) -> Arnoldi:
+        """Begin from the `first` application."""
         preconditioner, algebra = self._preconditioner, self._algebra_for(norm)
-        if self._work_space.shape[1] != len(first):  # pages that stay untouched cost nothing
-            shape = len(self._work_space), *first.shape
-            self._work_space = lane_array(shape[0] * len(first), first.dtype).reshape(shape)
-        x, residual = self._work_space[:2]
-        pairs = self._work_space[2:].reshape(_DIRECTIONS, 2, *first.shape)
-        inverse_squares = np.zeros((_DIRECTIONS, SLOTS))
+        if self._blocks.shape[1] != len(first):  # pages that stay untouched cost nothing
+            self._blocks = lane_array(BLOCKS * len(first), first.dtype).reshape(BLOCKS, -1, LANES)
 
         def operator(v: np.ndarray) -> np.ndarray:
             self._note_application()
             return preconditioner.apply_to_product(v, group)
 
-        x[:], residual[:] = first if preconditioner.solves_constraints else 0, first
-        if preconditioner.solves_constraints:
-            yield x, residual, *algebra.advance(0 * _ONES, x, _ONES, operator(x), x, residual)
-        earlier = np.full(_DIRECTIONS, math.inf)  # the squared residuals of the last steps
-        has_stalled = False
-        for step in itertools.count():
-            new = step % _DIRECTIONS
-            known = inverse_squares[:step]
-            source = pairs[new - 1, 1] if has_stalled else residual
-            overlap, square = algebra.orthogonalise(pairs, known, new, operator(source), source)
-            if has_stalled:
-                overlap = algebra.dots(pairs[new, 1], residual)[0]
-            inverse_squares[new] = np.divide(1, square, out=np.zeros(SLOTS), where=square > 0)
-            length = inverse_squares[new] * overlap
-            left, whole = algebra.advance(length, pairs[new, 0], length, pairs[new, 1], x, residual)
-            yield x, residual, left, whole
-            if not left < _STAGNATION * earlier[new]:
-                return
-            has_stalled = preconditioner.is_balanced and left > _STALL * earlier[new - 1]
-            earlier[new] = left
+        return Arnoldi(algebra, self._blocks, operator, first, preconditioner.solves_constraints)
 
     def _algebra_for(self, norm: Norm) -> "LaneAlgebra":
         if self._algebra is None:
