@@ -132,7 +132,8 @@ class _Choice(SolverChoice):
         if self._wanted == solver != "amg":
             return None
         self._prices[solver] = policy.price_of(work)
-        return policy.review(solver, self._profile, self._work, self._excluded, self._prices)
+        known = self._profile, self._work, self._excluded, self._prices
+        return policy.review(solver, *known, work.shift)
 
     def _change(self, plan: Plan, reason: str, jac: Matrix, t: float) -> ShiftedSolver:
         stats, (old, new) = self._system.stats, map(policy.family_of, (self._solver, plan.solver))

@@ -1,5 +1,6 @@
 """The interface at which steppers and linear solvers meet."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -60,6 +61,7 @@ class Work(NamedTuple):
     applications: Sequence[int]  # in each solve, the last of which may be under way
     setup: float
     weight: float = 1.0  # of an application, in V-cycles on a plain mesh
+    shift: float = math.inf  # the size of the present ones
 
 
 class ShiftedSolver(ABC):

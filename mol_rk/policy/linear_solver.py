@@ -102,6 +102,10 @@ _AVERAGED_SOLVES = 16
 _SOLVES_AHEAD = 100
 # It must cost this multiple of another solver to give way, since a change needs a set-up.
 _MARGIN = 1.5
+# That set-up is taken to cost so many V-cycles, which counts where only a few steps are left.
+_CHANGE = 60.0
+# A step takes about so many solves, for each unit of its size times the shift.
+_SOLVES_PER_SHIFT = 0.7
 # An iteration is given up at so many recent failures. Each shortens the step, which may help it.
 _MOST_FAILURES = 4
 # A failure is recent for so many steps.
@@ -207,15 +211,21 @@ def price_of(work: Work) -> float:
 
 
 def review(
-    solver: str, profile: Profile, work: Workload, excluded: Set[str], prices: Mapping[str, float]
+    solver: str,
+    profile: Profile,
+    work: Workload,
+    excluded: Set[str],
+    prices: Mapping[str, float],
+    shift: float = math.inf,
 ) -> str | None:
-    """The reason to give up the iterative `solver` at its present price, if there is one."""
-    price = prices[solver]
+    """The reason to give up the iterative `solver` at its price for this `shift`, if any."""
+    # The solves of a whole run at this shift must pay for the change.
+    price = prices[solver] - _CHANGE / max(1.0, _SOLVES_PER_SHIFT * shift * work.span)
     if price <= _MARGIN * _MULTIGRID_PRICE:  # so that most runs never forecast another solver
         return None
     others = _iterative_prices(profile, work, {solver, *excluded}, prices).values()
     if any(price > _MARGIN * other for other in others) or price > _MARGIN * direct_cost(profile):
-        return _too_dear(solver, price)
+        return _too_dear(solver, prices[solver])
     return None
 
 

@@ -220,9 +220,8 @@ class LaneGmresSolver(LaneSolver):
     def _note_application(self) -> None:
         self.count(1)
         self._applications[-1] += 1
-        work = Work(
-            self._applications, self._preconditioner.setup_work, self._preconditioner.weight
-        )
+        given = self._preconditioner
+        work = Work(self._applications, given.setup_work, given.weight, abs(self.shifts[0]))
         if self._review is not None and (reason := self._review(work)):
             raise SolverTooSlow(reason)
 

@@ -21,7 +21,7 @@ from mol_rk.linalg.preconditioners.multigrid.domain import Domain
 from mol_rk.linalg.preconditioners.multigrid.hierarchy import strength
 from mol_rk.linalg.preconditioners.multigrid.layout import Layout
 from mol_rk.linalg.preconditioners.multigrid.level import has_drifted, take_apart
-from mol_rk.linalg.simd.blocks import complex_one, invert_block
+from mol_rk.linalg.simd.blocks import complex_one, fetch_ahead, invert_block
 from mol_rk.linalg.simd.compilation import compiled
 from mol_rk.linalg.simd.rows import add_row
 from mol_rk.linalg.simd.vectors import (
@@ -253,6 +253,7 @@ def _substitute(
     for first in range(0, size, m):
         for a in range(m):
             i = first + a
+            fetch_ahead(inverse, i, m, 1)
             total = load(b, i)
             if of_product:
                 total = times(load(losses, i), total)
@@ -271,6 +272,7 @@ def _substitute(
     for first in range(size - m, -1, -m):
         for a in range(m):
             row = size + first + a
+            fetch_ahead(inverse, first + a, m, -1)
             total = add_row(zero, starts, row, columns, values, x)
             if len(masses):
                 total = total - times(shift, add_row(zero, starts, row, columns, masses, x))

@@ -5,12 +5,24 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from mol_rk.linalg.simd.vectors import conjugate, load, splat, store, swap, times
+from mol_rk.linalg.simd.vectors import conjugate, load, prefetch, splat, store, swap, times
+
+# Stored blocks are fetched so many vectors ahead of a sweep, which the processor is slow to do by
+# itself. Further hides more of the wait for memory, and holds more of the cache.
+_AHEAD = 64
 
 
 @register_jitable(inline="always")
 def complex_one() -> Any:
     return (splat(1.0) + conjugate(splat(1.0))) * splat(0.5)
+
+
+@register_jitable(inline="always")
+def fetch_ahead(blocks: np.ndarray, row: int, m: int, direction: int) -> None:
+    """For a sweep in this `direction` that is at `row` of float32 `blocks`, two vectors a line."""
+    if m > 1:
+        for c in range(0, m, 2):
+            prefetch(blocks, row * m + c + direction * _AHEAD)
 
 
 @register_jitable(inline="always")

@@ -7,7 +7,7 @@ Only the length of `species` is used: as part of its type, it lets the compiler 
 
 import numpy as np
 
-from mol_rk.linalg.simd.blocks import complex_one, invert_block
+from mol_rk.linalg.simd.blocks import complex_one, fetch_ahead, invert_block
 from mol_rk.linalg.simd.rows import add_row, spread_row
 from mol_rk.linalg.simd.vectors import (
     FLUSH_SUBNORMALS,
@@ -43,6 +43,7 @@ def sweep(
         first = nodes[k] * m
         for a in range(m):
             r = k * m + a
+            fetch_ahead(inverse, r, m, 1)
             total = add_row(load(b, first + a), starts, r, columns, values, x)
             if not from_zero:
                 total = add_row(total, starts, size + r, columns, values, x)
