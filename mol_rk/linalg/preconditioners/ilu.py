@@ -43,12 +43,20 @@ from mol_rk.structure.structure import Structure
 # This share of the fill that a row drops is moved to its diagonal, as in Axelsson and Lindskog's
 # relaxed ILU. More treats smooth modes better, and leaves smaller pivots.
 _RELAXATION = 0.9
+# In a row whose diagonal is below the sum of the rest, that share falls with this power of their
+# ratio. A lower power suits mixed derivatives, and a higher one quadratic elements.
+_FADING = 3
+# A pivot keeps this share of the sizes in its row of U, as in van der Vorst's stabilised ILU. More
+# keeps the backward sweep from growing where rows lack dominance, and departs further from J.
+_LEAST_OF_UPPER = 0.8
+# It also keeps this share of its diagonal. More spoils the solve along a stiff line, at its end.
+_LEAST_OF_DIAGONAL = 0.02
 # An application with its Krylov step costs this share of a V-cycle.
 _WEIGHT = 0.45
 _MATRIX = "u4[::1], u4[::1], f4[::1], f4[::1]"
 _LANES = "f4[:, ::1]"
 _BLOCKS = "f8[:, :, ::1]"
-_FACTOR = f"{_MATRIX}, f8[:, ::1], {_LANES}, {_LANES}, {_LANES}, {_BLOCKS}, {_BLOCKS}, f8[:, ::1]"
+_FACTOR = f"{_MATRIX}, f8[:, ::1], {_LANES}, {_LANES}, {_LANES}, {_BLOCKS}, {_BLOCKS}, f8[::1]"
 _SUBSTITUTE = f"{_MATRIX}, f8[:, ::1], {_LANES}, {_LANES}, {_LANES}, {_LANES}, b1"
 
 
@@ -79,22 +87,18 @@ class IncompleteLu(LanePreconditioner):
         while len(self._factors) < len(self._shifts):
             inverses = lane_array(layout.size * layout.species, "f4")
             self._factors.append((inverses, lane_array(layout.size, "f4")))
-        shares = self._shares(min(map(strength, shifts)) / layout.rate)
-        blocks = self._twin_values, self._mass_blocks, self._jac_blocks, shares
+        relaxations = self._relaxations(min(map(strength, shifts)) / layout.rate)
+        blocks = self._twin_values, self._mass_blocks, self._jac_blocks, relaxations
         for lanes, factors in zip(self._shifts, self._factors, strict=False):
             self._factor(*self._matrix, lanes, *factors, *blocks)
 
-    def _shares(self, shift: float) -> np.ndarray:
-        """For each row, the weights of its twins and of whole rows of ``U`` in its loss.
-
-        Only a dominant row is sure to keep a pivot. The others tend to symmetric Gauss-Seidel.
-        """
+    def _relaxations(self, shift: float) -> np.ndarray:
+        """For each row, the share of its dropped fill that moves to its diagonal."""
         masses, jacs = (np.einsum("kaa->ka", a) for a in (self._mass_blocks, self._jac_blocks))
         diagonal = np.abs(shift * masses - jacs).ravel()
         reach = self._reach + shift * self._mass_reach
-        shares, is_weak = np.tile([1 - _RELAXATION, _RELAXATION], (len(reach), 1)), diagonal < reach
-        shares[is_weak] = np.outer((diagonal[is_weak] / reach[is_weak]) ** 2, [1, 0])
-        return shares
+        dominance = np.divide(diagonal, reach, out=np.ones_like(reach), where=diagonal < reach)
+        return _RELAXATION * dominance**_FADING
 
     def apply(self, block: np.ndarray, group: int) -> np.ndarray:
         return self._solve(block, group, False)
@@ -189,7 +193,7 @@ def _factor(
     twins: np.ndarray,
     mass_blocks: np.ndarray,
     jac_blocks: np.ndarray,
-    shares: np.ndarray,
+    relaxations: np.ndarray,
 ) -> None:
     """Find `losses`, the diagonal of ``D − E``, and the `inverse` of each block of ``E``.
 
@@ -197,10 +201,11 @@ def _factor(
     """
     m, one, shift, size = len(species), complex_one(), load(shifts, 0), len(losses)
     block, upper_sums = np.empty((m * m, LANES)), np.empty((size, 2), np.float32)
+    lane = 2 * shifts[0, ::2].argmin()  # the least real part, at which pivots are smallest
     for k in range(len(jac_blocks)):
         for a in range(m):
             i, loss = k * m + a, splat(0.0)
-            own, fill = shares[i, 0], shares[i, 1]
+            own, fill = 1 - relaxations[i], relaxations[i]
             for p in range(starts[i], starts[i + 1]):
                 j = columns[p]
                 if j % m != a:
@@ -214,13 +219,21 @@ def _factor(
                     loss = loss + times(lower, pivot)
                 else:
                     loss = loss + splat(values[p] * upper) * pivot
-            store(losses, i, loss)
-            jac_sum = mass_sum = 0.0
+            jac_sum = mass_sum = reach = 0.0
             for p in range(starts[size + i], starts[size + i + 1]):
                 if columns[p] % m == a:
-                    jac_sum += values[p]
-                    mass_sum += masses[p] if len(masses) else 0.0
+                    mass = masses[p] if len(masses) else 0.0
+                    jac_sum, mass_sum = jac_sum + values[p], mass_sum + mass
+                    reach += abs(shifts[0, lane] * mass - values[p])
             upper_sums[i, 0], upper_sums[i, 1] = jac_sum, mass_sum
+            store(losses, i, loss)
+            diagonal = shifts[0, lane] * mass_blocks[k, a, a] - jac_blocks[k, a, a]
+            least = max(_LEAST_OF_UPPER * reach, _LEAST_OF_DIAGONAL * abs(diagonal))
+            room = max(0.0, abs(diagonal) - least)
+            taken = losses[i, lane] if diagonal >= 0 else -losses[i, lane]
+            if taken > room:
+                loss = loss * splat(room / taken)
+                store(losses, i, loss)
             for c in range(m):
                 entry = shift * splat(mass_blocks[k, a, c]) - one * splat(jac_blocks[k, a, c])
                 store(block, a * m + c, entry - loss if a == c else entry)
