@@ -79,7 +79,7 @@ class MethodSwitch:
     def _other_may_win(self, state: State, h: float) -> bool:
         record, left = self._record, self._end - state.t
         if self.stepper is self._radau:
-            return self._rock_can(state, record.rate * h, h, h)
+            return left > h and self._rock_can(state, record.rate * h, h, h)
         # Even the search for the true price must be worth its calls.
         if not policy.radau_may_win(record, left, policy.Prices().setup):
             return False

@@ -301,7 +301,8 @@ class _ForwardDifferences:
             if self._varying_offsets is not None:
                 self._note_changes(values - old, np.abs(step), rounding)
             allowed = KINK_SHARE * self._product(np.abs(values), np.abs(move))
-            allowed += _CONSTANT * rounding
+            # Where diffusion degenerates, as u⁵ does at 0, entries are far off but negligible.
+            allowed += _CONSTANT * rounding + EPS * np.max(allowed / np.abs(move)) * np.abs(move)
             if disagrees(self._product(values, move), measured, allowed).any():
                 return None
         if (step != short).any():
