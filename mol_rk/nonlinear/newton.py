@@ -35,6 +35,11 @@ _MOST_ITERATIONS = 200
 _MOST_IDLE = 12
 
 
+class Divergence(StepFailure):
+    def __str__(self) -> str:
+        return "Newton's iteration diverges"
+
+
 class NewtonReport(NamedTuple):
     """How the last stage equations were solved."""
 
@@ -97,7 +102,7 @@ class Newton:
             if anderson is not None and anderson.may_recover(sizes) and left > 0:
                 continue
             if self.rate >= _DIVERGING:
-                raise StepFailure("Newton's iteration diverges")
+                raise Divergence
             if left <= 0 or size * self.rate ** (left + 1) > tolerance * (1 - self.rate):
                 raise StepFailure("Newton's iteration converges too slowly")
 
@@ -115,7 +120,7 @@ class Newton:
         while previous > EPS * scale:
             size = self._correct(correct)
             if size > scale / _NEAR_NOISE:
-                raise StepFailure("Newton's iteration diverges")
+                raise Divergence
             ratio, previous = size / previous, size
             near_noise = size <= _NEAR_NOISE * scale
             if not near_noise or self.iterations == 2:
@@ -142,5 +147,5 @@ class Newton:
         size = correct()
         if not size < math.inf:
             self.rate = 1.0
-            raise StepFailure("Newton's iteration diverges")
+            raise Divergence
         return size

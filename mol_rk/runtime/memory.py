@@ -1,5 +1,7 @@
 """Whether a factorisation will fit in memory, and the reuse of memory that a run frees."""
 
+from functools import cache
+
 import numpy as np
 
 # Factors of fewer bytes are taken to fit, since asking the system would take longer than they do.
@@ -13,6 +15,7 @@ _KEPT_BYTES_PER_UNKNOWN = 320
 _LARGEST_KEPT_BLOCK = 30 * 2**20
 
 
+@cache
 def memory_limit() -> float:
     """The machine's physical memory in bytes. A container's or a job's limit is not seen."""
     import psutil

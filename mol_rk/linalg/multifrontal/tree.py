@@ -28,7 +28,7 @@ class EliminationTree:
     parent: np.ndarray  # -1 at a root
     below: np.ndarray  # the entries under the diagonal in each column of the factor
 
-    @property
+    @cached_property
     def fill(self) -> Fill:
         counts = self.below + 1.0
         return Fill(float(counts.sum()), float(counts @ counts))

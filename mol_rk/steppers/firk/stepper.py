@@ -6,6 +6,7 @@ from itertools import count
 import numpy as np
 
 from mol_rk.linalg.coupling import Coupling
+from mol_rk.nonlinear.newton import Divergence
 from mol_rk.nonlinear.stage_solver import Stages
 from mol_rk.problem.diagnostics import require_in_range
 from mol_rk.problem.failures import NotFinite
@@ -83,6 +84,9 @@ class FirkStepper(ImplicitStepper):
         return super().accept(attempt)
 
     def reject(self, attempt: Attempt | Failure, t_end: float) -> None:
+        if self._trusts_guess and isinstance(getattr(attempt, "cause", None), Divergence):
+            # At a front, extrapolation overshoots in a few unknowns however short the step is.
+            self._last = None
         self._rejections += 1
         self._rejected_until = max(t_end, self._rejected_until)
 
