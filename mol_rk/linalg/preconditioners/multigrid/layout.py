@@ -113,8 +113,10 @@ class Layout:
         data, scale, sources = np.empty(len(values)), self._scale, self._sources
 
         def fill(entries: slice) -> None:
-            given = values[entries] if sources is None else values[sources[entries]]
-            np.multiply(given, scale[entries], out=data[entries])
+            given, out = values[entries], data[entries]
+            if sources is not None:  # NumPy's default mode would take them into a copy first
+                given = values.take(sources[entries], out=out, mode="clip")
+            np.multiply(given, scale[entries], out=out)
 
         for_each(fill, row_ranges(len(data), len(data), self._domain.threads))
         return sp.csr_array((data, self._indices, self._indptr), shape=self._shape)
