@@ -114,7 +114,8 @@ class IncompleteLu(LanePreconditioner):
     def _lay_out(self, rate: float, norm: Norm) -> Layout:
         pencil, self._factors = self._pencil, []
         self._known_reach: np.ndarray | None = None
-        self._layout = layout = Layout(pencil, self._structure, norm.weights, rate, None, Domain())
+        given = pencil, self._structure, norm.weights, rate
+        self._layout = layout = Layout(*given, None, Domain(), interleaves=True)
         size, species = layout.size, layout.species
         self.place = layout.place.astype(np.uint32)
         self.row_scale, self.column_scale = layout.row_scale, layout.column_scale

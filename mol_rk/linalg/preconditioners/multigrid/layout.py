@@ -17,6 +17,11 @@ _SAMPLED_ENTRIES = 1000
 _FAR_SHARE = 0.05
 # The distance must also exceed this power of their number. A 3-D grid in natural order has 2/3.
 _FAR_POWER = 0.7
+# So many lines of a grid are interleaved. More hide more of the wait for a neighbour's result, and
+# scatter the accesses to memory.
+_LINES = 4
+# Each of them lags so many points behind the last, so that stencils keep the order of their points.
+_LAG = 3
 # Shifts and units may change by this factor before the system is scaled anew for float32.
 _RANGE = 1e10
 
@@ -29,6 +34,7 @@ class Layout:
 
     Each species has one unit for its values and one for its equations, so that a constant stays
     a constant, and time has the unit ``1 / rate``. `volumes` multiply single equations.
+    A sweep in the order of storage is quicker if the layout `interleaves` the lines of a grid.
     """
 
     def __init__(
@@ -39,9 +45,10 @@ class Layout:
         rate: float,
         volumes: np.ndarray | None,
         domain: Domain,
+        interleaves: bool = False,
     ) -> None:
         self._domain, self.rate = domain, rate
-        self._find_places(pencil.pattern, structure)
+        self._find_places(pencil.pattern, structure, interleaves)
         self.units = self.units_of(weights)
         own = np.abs(pencil.matrix(pencil.jac).diagonal())
         own = np.maximum(own, rate * np.abs(pencil.given_mass.diagonal))
@@ -55,7 +62,7 @@ class Layout:
         self._is_uniform = self.species == 1 and volumes is None
         self.follow(pencil)
 
-    def _find_places(self, pattern: sp.csr_array, structure: Structure) -> None:
+    def _find_places(self, pattern: sp.csr_array, structure: Structure, interleaves: bool) -> None:
         domain, fields, points = self._domain, structure.fields, structure.points
         count, occupants = int(domain.max(fields.max(initial=0))) + 1, np.bincount(points)
         is_species = domain.sum(np.bincount(fields[occupants[points] > 1], minlength=count)) > 0
@@ -68,7 +75,10 @@ class Layout:
         block = pattern if size == pattern.shape[1] else pattern[:, :size]  # without other ranks
         if self.species == 1:
             points = np.arange(size, dtype=np.int32)
-        self.place = (_nearby(block, points) * self.species + self._kind).astype(np.int32)
+        places = _nearby(block, points)
+        if interleaves and self.species == 1 and places is points:
+            places = _interleaved(block)
+        self.place = (places * self.species + self._kind).astype(np.int32)
         self.size = len(occupants) * self.species
         self.padding = np.flatnonzero(np.bincount(self.place, minlength=self.size) == 0)
         self._shape = self.size, int(domain.sum(self.size))
@@ -147,3 +157,11 @@ def _nearby(pattern: sp.csr_array, points: np.ndarray) -> np.ndarray:
 
     graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(count, count))
     return inverse_permutation(reverse_cuthill_mckee(graph))[points]
+
+
+def _interleaved(pattern: sp.csr_array) -> np.ndarray:
+    """Places at which no point directly follows a neighbour, whose result it would wait for."""
+    begins = np.append(True, (pattern.diagonal(-1) == 0) & (pattern.diagonal(1) == 0))
+    lines, firsts = np.cumsum(begins) - 1, np.flatnonzero(begins)
+    along, (group, member) = np.arange(len(lines)) - firsts[lines], np.divmod(lines, _LINES)
+    return inverse_permutation(np.lexsort((along + _LAG * member, group)))
