@@ -1,6 +1,6 @@
 """Switch off each rule for speed in turn, and count the work that it had saved.
 
-    python -m tests.ablation [RULE ...] [--seeds 40] [--size 1.0] [--rtol R ...] [--cache DIR]
+    python -m tests.ablation [RULE ...] [--suites large ...] [--size 1.0] [--rtol R ...]
 
 A rule earns its place if it saves a tenth on two unrelated problems, or rescues a kind of problem.
 The rules are switched off by patching, so the solver itself holds no switches.
@@ -62,7 +62,10 @@ RULES = {
     "levels on demand": {f"{MULTIGRID}.level.Level.sweeps_to_solve": nothing},
     "downwind sweeps": {f"{MULTIGRID}.coarsening.is_directed": never},
     "renumbering": {f"{MULTIGRID}.layout._nearby": lambda pattern, points: points},
-    "sweeps first": {"policy.linear_solver._SWEEP_PRICE": math.inf},
+    "sweeps first": {"policy.linear_solver._FEWEST_SWEEPS": math.inf},
+    "a change must pay": {"policy.linear_solver._CHANGE": 0.0},
+    "no guess after divergence": {"steppers.firk.stepper.Divergence": type("Never", (), {})},
+    "fading relaxation": {"linalg.preconditioners.ilu._FADING": 0},
     "relaxed ILU": {"linalg.preconditioners.ilu._RELAXATION": 0.0},
     "thorough coarsening": {
         f"{MULTIGRID}.preconditioner._ROUGH": 1.0,
@@ -107,9 +110,9 @@ def work_of(counts):
     return counts["nfev"] + PRICE * (iterations + counts["njev"] + counts["nlu"])
 
 
-def problems(size):
+def problems(suites, size):
     """Those of the benchmark's races, with their meshes scaled by `size`."""
-    for suite in "core", "models", "classics":
+    for suite in suites:
         for name in SUITES[suite]:
             make = (PROBLEMS | MODELS | CLASSICS)[name]
             sizes = [p.default for p in inspect.signature(make).parameters.values()][:1]
@@ -180,13 +183,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rules", nargs="*", help=", ".join(RULES))
     parser.add_argument("--seeds", type=int, default=40, help="generated problems to add")
+    parser.add_argument(
+        "--suites", nargs="+", default=["core", "models", "classics"], choices=SUITES
+    )
     parser.add_argument("--size", type=float, default=1.0, help="a factor on the meshes' sizes")
     parser.add_argument("--rtol", type=float, nargs="+", default=[1e-3, 1e-5])
     parser.add_argument("--cache", help="a folder for the generated problems' references")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     cases = {}
-    for name, problem in problems(args.size):
+    for name, problem in problems(args.suites, args.size):
         right = solve(problem, min(args.rtol) / 100).y
         cases |= {f"{name} at {rtol:.0e}": (problem, right, rtol) for rtol in args.rtol}
     usual = {name: outcome(*case) for name, case in cases.items()}

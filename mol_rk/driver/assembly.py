@@ -104,9 +104,8 @@ def make_context(
             "algebraic systems: use a stiffly accurate one, such as 'radau' or 'esdirk4'."
         )
     end = math.inf if resumable else options.end
-    span = end - options.start
-    policy = _jacobian_policy(options, system, first_mass, span)
-    linear_algebra = partial(_linear_algebra, options, system, times, sources, policy, span)
+    policy = _jacobian_policy(options, system, first_mass, end - options.start)
+    linear_algebra = partial(_linear_algebra, options, system, times, sources, policy, end)
     return StepperContext(
         system,
         mass_solver,
@@ -124,7 +123,7 @@ def _linear_algebra(
     times: list[float],
     sources: list[JacobianSource],
     policy: Policy,
-    span: float,
+    end: float,
 ) -> tuple[JacobianSource, SolverChoice]:
     method, adaptive = options.method, options.dt is None
     across_ranks = distributed_source if system.space.distributed else None
@@ -132,7 +131,8 @@ def _linear_algebra(
     sources[:] = [source]
     if system.mass.varies and source.constant:
         source = Renewable(source)
-    work = Workload(method.real_shifts, method.complex_shifts, adaptive, source.constant, span)
+    shifts = method.real_shifts, method.complex_shifts
+    work = Workload(*shifts, adaptive, source.constant, end - options.start, end)
     choice = solver_choices(options.preconditioner, work)
     if system.mass.varies:
         return source, FrozenMassChoice(system, options.linear_solver, choice)

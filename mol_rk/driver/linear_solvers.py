@@ -1,5 +1,6 @@
 """Builds the linear solver that the policy chooses, and records each choice."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -50,6 +51,7 @@ class _Choice(SolverChoice):
         self._excluded = {"ilu"} if wanted == "amg" else set()  # it yields only to a factor
         self._prices: dict[str, float] = {}
         self._failed_steps: list[int] = []
+        self._time = self._steps_left = math.inf
 
     def first(self, jac: Matrix, structure: Structure, t: float) -> ShiftedSolver:
         self._structure = structure
@@ -62,6 +64,11 @@ class _Choice(SolverChoice):
                 raise
             self._excluded.add(plan.solver)
             return self._adopt(self._choose("auto", jac), jac, t)
+
+    def begin_step(self, t: float) -> None:
+        if t > self._time:
+            self._steps_left = (self._work.end - t) / (t - self._time)
+        self._time = t
 
     def for_new_jacobian(
         self, solver: ShiftedSolver, jac: Matrix, structure: Structure, t: float
@@ -133,7 +140,7 @@ class _Choice(SolverChoice):
             return None
         self._prices[solver] = policy.price_of(work)
         known = self._profile, self._work, self._excluded, self._prices
-        return policy.review(solver, *known, work.shift)
+        return policy.review(solver, *known, self._steps_left)
 
     def _change(self, plan: Plan, reason: str, jac: Matrix, t: float) -> ShiftedSolver:
         stats, (old, new) = self._system.stats, map(policy.family_of, (self._solver, plan.solver))

@@ -97,3 +97,10 @@ class Result(dict[str, Any]):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))  # or IPython would show the dict
+
+
+def result_of(stats: Stats, status: int, message: str, **fields: Any) -> Result:
+    """A result with these `fields`, and with all that follows from the other arguments."""
+    counts = {name: getattr(stats, name) for name in ("nfev", "njev", "nlu")}
+    outcome = {"status": status, "message": message, "success": status >= 0, "stats": stats}
+    return Result(dict.fromkeys(Result.__annotations__) | counts | outcome | fields)

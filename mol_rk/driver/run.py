@@ -13,7 +13,7 @@ from mol_rk.driver.output.events import Events
 from mol_rk.driver.output.observer import Observer, Stop
 from mol_rk.driver.output.progress import Callback, Progress
 from mol_rk.driver.output.samples import Interpolants, Output
-from mol_rk.driver.result import Result
+from mol_rk.driver.result import Result, result_of
 from mol_rk.driver.time_loop import TimeLoop
 from mol_rk.linalg.base import UnsuitableSolver
 from mol_rk.problem.failures import DomainError, RunFailure
@@ -131,21 +131,17 @@ class Run:
         self.loop.close()
         error, error_size = (None, None) if self._error is None else self._error.finish(y, stats)
         stats.seconds["total"] = perf_counter() - self._begun
-        return Result(
+        return result_of(
+            stats,
+            status,
+            message,
             t=t,
             y=y,
             sol=sol,
             t_events=t_events,
             y_events=y_events,
-            nfev=stats.nfev,
-            njev=stats.njev,
-            nlu=stats.nlu,
-            status=status,
-            message=message,
-            success=status >= 0,
             t_last=transform.direction * (t_last if stop is None else stop.t_last) + 0.0,
             y_last=transform.output(y_last.copy()),
-            stats=stats,
             error=error,
             error_size=error_size,
         )

@@ -1,6 +1,5 @@
 """The interface at which steppers and linear solvers meet."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,6 +20,8 @@ NEWTON_RTOL = 0.05
 KRYLOV_CONTRACTION = 0.1 * NEWTON_RTOL
 # What a set-up whose work cannot be counted is taken to cost, in solves.
 UNKNOWN_SETUP = 10.0
+# An application of incomplete LU with its Krylov step costs this share of a V-cycle.
+SWEEP_WEIGHT = 0.45
 # SuperLU, PyAMG and the kernels all count entries in 32 bits.
 MOST_ENTRIES = 2**31 - 1
 
@@ -61,7 +62,6 @@ class Work(NamedTuple):
     applications: Sequence[int]  # in each solve, the last of which may be under way
     setup: float
     weight: float = 1.0  # of an application, in V-cycles on a plain mesh
-    shift: float = math.inf  # the size of the present ones
 
 
 class ShiftedSolver(ABC):

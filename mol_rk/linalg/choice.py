@@ -15,6 +15,10 @@ class SolverChoice(ABC):
         """The solver to begin with."""
 
     @abstractmethod
+    def begin_step(self, t: float) -> None:
+        """Hear how far the run has come."""
+
+    @abstractmethod
     def for_new_jacobian(
         self, solver: ShiftedSolver, jac: Matrix, structure: Structure, t: float
     ) -> ShiftedSolver:

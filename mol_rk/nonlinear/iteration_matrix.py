@@ -65,6 +65,7 @@ class IterationMatrix:
     def begin_step(self, t: float) -> None:
         """Note the time from which the next attempt starts, to date the choices made in it."""
         self._time, self.linear_iterations = t, 0
+        self._choice.begin_step(t)
 
     def renew(self, t: float, y: np.ndarray, f: np.ndarray | None = None) -> None:
         """Evaluate the Jacobian here, unless it is constant. `f` is ``fun(t, y)``, if known."""

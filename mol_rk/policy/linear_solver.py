@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 
-from mol_rk.linalg.base import SolverBreakdown, SolverTooSlow, Work
+from mol_rk.linalg.base import SWEEP_WEIGHT, SolverBreakdown, SolverTooSlow, Work
 from mol_rk.linalg.graph import (
     COMPLEX_BYTES_PER_ENTRY,
     LANE_BYTES_PER_ENTRY,
@@ -88,9 +88,9 @@ _MOST_CANCELLING_ROWS = 0.5
 # The price of an iterative solver is the cost of one solve in V-cycles, with its share of the
 # set-ups. Before multigrid has run, it is taken to have this price.
 _MULTIGRID_PRICE = 1.8
-# That of incomplete LU is then this multiple of 2 + S^¼, for the stiffness S across its lines. The
-# power is that of Gustafsson's theory, and the rest was fitted on 3-D and 4-D meshes and graphs.
-_SWEEP_PRICE = 0.45
+# Incomplete LU is then taken to need so many applications, and S^¼ more for the stiffness S across
+# its lines. The power is Gustafsson's, and the rest was fitted on 3-D and 4-D meshes and graphs.
+_FEWEST_SWEEPS = 2.0
 # S is this quantile of the rows' rates, over the shift. A lower one overlooks a stiff species.
 _STIFF_ROWS = 0.9
 # That shift is taken to be this over the span, as in a run of 15 steps.
@@ -100,12 +100,12 @@ _SHIFT_PER_SPAN = 100.0
 _AVERAGED_SOLVES = 16
 # Its set-ups are spread over all solves so far and so many more, for the same reason.
 _SOLVES_AHEAD = 100
-# It must cost this multiple of another solver to give way, since a change needs a set-up.
+# It must cost this multiple of another solver to give way, since that one's price is a forecast.
 _MARGIN = 1.5
-# That set-up is taken to cost so many V-cycles, which counts where only a few steps are left.
-_CHANGE = 60.0
-# A step takes about so many solves, for each unit of its size times the shift.
-_SOLVES_PER_SHIFT = 0.7
+# A change is taken to cost so many V-cycles. More keeps a slow solver through longer runs.
+_CHANGE = 30.0
+# The steps that are left must repay that, and each is taken to have so many solves.
+_SOLVES_PER_STEP = 5.0
 # An iteration is given up at so many recent failures. Each shortens the step, which may help it.
 _MOST_FAILURES = 4
 # A failure is recent for so many steps.
@@ -126,6 +126,7 @@ class Workload:
     adaptive: bool
     constant_jacobian: bool
     span: float = math.inf  # of the run, if it is known
+    end: float = math.inf
 
     @property
     def shifts(self) -> int:
@@ -216,16 +217,16 @@ def review(
     work: Workload,
     excluded: Set[str],
     prices: Mapping[str, float],
-    shift: float = math.inf,
+    steps_left: float = math.inf,
 ) -> str | None:
-    """The reason to give up the iterative `solver` at its price for this `shift`, if any."""
-    # The solves of a whole run at this shift must pay for the change.
-    price = prices[solver] - _CHANGE / max(1.0, _SOLVES_PER_SHIFT * shift * work.span)
-    if price <= _MARGIN * _MULTIGRID_PRICE:  # so that most runs never forecast another solver
+    """The reason to give up the iterative `solver` at its present price, if there is one."""
+    price = prices[solver]
+    rival = min(price / _MARGIN, price - _CHANGE / max(1.0, _SOLVES_PER_STEP * steps_left))
+    if rival <= _MULTIGRID_PRICE:  # so that most runs never forecast another solver
         return None
     others = _iterative_prices(profile, work, {solver, *excluded}, prices).values()
-    if any(price > _MARGIN * other for other in others) or price > _MARGIN * direct_cost(profile):
-        return _too_dear(solver, prices[solver])
+    if any(other < rival for other in others) or direct_cost(profile) < rival:
+        return _too_dear(solver, price)
     return None
 
 
@@ -245,7 +246,7 @@ def _iterative_prices(
     """Each solver has its last price, or a forecast if it has not run."""
     rate = profile.cross_rate(_STIFF_ROWS)
     stiffness = rate * work.span / _SHIFT_PER_SPAN if rate else 0.0
-    forecasts = {"amg": _MULTIGRID_PRICE, "ilu": _SWEEP_PRICE * (2 + stiffness**0.25)}
+    forecasts = {"amg": _MULTIGRID_PRICE, "ilu": SWEEP_WEIGHT * (_FEWEST_SWEEPS + stiffness**0.25)}
     return {
         name: price for name, price in (forecasts | dict(prices)).items() if name not in excluded
     }

@@ -86,3 +86,18 @@ def test_a_term_that_is_switched_off_beside_far_stiffer_diffusion_is_not_kept():
     for t in 0, 0.5, 2:
         found = differences.forward(t, y, rhs(t, y), y)
     assert abs((found - 1e6 * LAPLACIAN).diagonal().mean()) < 10
+
+
+def test_diffusion_that_degenerates_is_not_taken_for_a_kink():
+    def porous_medium(t, u):
+        return LAPLACIAN @ u**5
+
+    differences, typical = DifferenceJacobian(porous_medium, abs(LAPLACIAN)), np.full(N * N, 1e-3)
+    y = np.maximum(np.linspace(-1, 1, N * N), 0)
+    differences(0.0, y, porous_medium(0, y), typical)
+    accurate_calls = differences.calls
+    for u in 2 * y, 3 * y, 4 * y:
+        jac = differences.forward(0.0, u, porous_medium(0, u), typical)
+    right = LAPLACIAN @ sp.diags_array(5 * u**4)
+    assert abs(jac - right).max() < 1e-5 * abs(right).max()
+    assert differences.calls < accurate_calls

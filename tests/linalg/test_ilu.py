@@ -54,6 +54,28 @@ def test_the_product_is_that_of_the_matrix_and_a_line_is_solved_exactly(species,
         np.testing.assert_allclose(plain, unknowns, atol=1e-4)
 
 
+def test_interleaved_lines_keep_the_order_of_a_flow():
+    """Upwind transport along the numbering is triangular, and so is solved exactly."""
+    upwind = [sp.diags_array([9.0, -9.0], offsets=[-1, 0], shape=(n, n)) for n in (11, 7, 5)]
+    jac = sp.kronsum(sp.kronsum(upwind[0], upwind[1]), upwind[2])
+    ilu = prepared(jac, None, 1)
+    assert (np.diff(ilu.place.astype(int)) > 1).mean() > 0.5
+    x = np.random.default_rng(0).normal(size=(jac.shape[0], 8)).view(complex)
+    unknowns = as_lanes(ilu, x)
+    np.testing.assert_allclose(ilu.apply_to_product(unknowns, 0), unknowns, atol=1e-4)
+
+
+def test_a_master_equation_is_right_although_only_its_columns_are_dominant():
+    n = 40
+    births, deaths = np.full(n - 1, 20.0), np.arange(1.0, n)
+    line = sp.diags_array([births, deaths], offsets=[-1, 1])
+    line = line - sp.diags_array(line.sum(axis=0))
+    matrix, y0 = sp.kronsum(line, 30 * line, format="csr"), np.eye(1, n * n)[0]
+    sol = solve(mol_rk.Problem(mol_rk.Linear(matrix), (0, 3), y0), 1e-7, linear_solver="ilu")
+    assert sol.stats.newton_failures == 0
+    np.testing.assert_allclose(sol.y_last, expm_multiply(3 * matrix, y0), atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "name", ["graded_mesh", "still_species", "chemotaxis", "shuffled_species", "wave"]
 )

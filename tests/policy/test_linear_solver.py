@@ -218,3 +218,11 @@ def test_multigrid_is_given_up_for_lasting_work_and_not_for_one_hard_solve():
 
     assert verdict([1] * 50 + [20]) is None
     assert "20 plain V-cycles" in verdict([20] * 50)
+
+
+def test_a_solver_is_kept_if_too_few_steps_are_left_to_repay_a_change():
+    profile = Profile(as_mass(None, 2500, False))
+    profile.update(as_csr(grid(50, 2)[0]))
+    work = Workload(1, 2, adaptive=True, constant_jacobian=False, span=1.0)
+    assert review("ilu", profile, work, set(), {"ilu": 4.0}, steps_left=1) is None
+    assert review("ilu", profile, work, set(), {"ilu": 4.0}, steps_left=1000)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mol_rk.driver.options.options import OF_THE_LOOP, Options, check_options, is_given
-from mol_rk.driver.result import Result
+from mol_rk.driver.result import Result, result_of
 from mol_rk.driver.steady.continuation import Continuation, Doubt
 from mol_rk.driver.steady.settling import settle
 from mol_rk.driver.time_loop import TimeLoop
@@ -155,21 +155,12 @@ class _Search:
             stats.steps = len(stats.step_sizes)
             stats.step_orders, stats.steps_by_order = np.ones(stats.steps, int), {1: stats.steps}
         y = system.transform.output((self._path or self._loop).y.copy())
-        return Result(
+        return result_of(
+            stats,
+            status,
+            message,
             t=np.array([self.t]),
             y=y[..., None].copy(),
-            sol=None,
-            t_events=None,
-            y_events=None,
-            nfev=stats.nfev,
-            njev=stats.njev,
-            nlu=stats.nlu,
-            status=status,
-            message=message,
-            success=status >= 0,
             t_last=self.t,
             y_last=y,
-            stats=stats,
-            error=None,
-            error_size=None,
         )

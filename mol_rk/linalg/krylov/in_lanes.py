@@ -221,7 +221,7 @@ class LaneGmresSolver(LaneSolver):
         self.count(1)
         self._applications[-1] += 1
         given = self._preconditioner
-        work = Work(self._applications, given.setup_work, given.weight, abs(self.shifts[0]))
+        work = Work(self._applications, given.setup_work, given.weight)
         if self._review is not None and (reason := self._review(work)):
             raise SolverTooSlow(reason)
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from mol_rk.linalg.base import NEWTON_RTOL, SolverCosts
+from mol_rk.linalg.base import NEWTON_RTOL, SWEEP_WEIGHT, SolverCosts
 from mol_rk.linalg.lanes import shift_lanes
 from mol_rk.linalg.pencil import Pencil
 from mol_rk.linalg.preconditioners.base import LanePreconditioner
@@ -51,8 +51,6 @@ _FADING = 3
 _LEAST_OF_UPPER = 0.8
 # It also keeps this share of its diagonal. More spoils the solve along a stiff line, at its end.
 _LEAST_OF_DIAGONAL = 0.02
-# An application with its Krylov step costs this share of a V-cycle.
-_WEIGHT = 0.45
 _MATRIX = "u4[::1], u4[::1], f4[::1], f4[::1]"
 _LANES = "f4[:, ::1]"
 _BLOCKS = "f8[:, :, ::1]"
@@ -64,7 +62,7 @@ class IncompleteLu(LanePreconditioner):
     name = "ilu"
     precision = "f4"
     cost = SolverCosts(setup=0.0, extra_shift=0.0, contraction=2 * NEWTON_RTOL, exact=False)
-    weight = _WEIGHT
+    weight = SWEEP_WEIGHT
     epoch: int = 0
 
     def __init__(self, pencil: Pencil, structure: Structure) -> None:

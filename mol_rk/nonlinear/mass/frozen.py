@@ -103,6 +103,9 @@ class FrozenMassChoice(SolverChoice):
         self._begin()
         return self._scaled(self._choice.first(jac, structure, t))
 
+    def begin_step(self, t: float) -> None:
+        self._choice.begin_step(t)
+
     def for_new_jacobian(
         self, solver: ShiftedSolver, jac: Matrix, structure: Structure, t: float
     ) -> ShiftedSolver:
