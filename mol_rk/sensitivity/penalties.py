@@ -76,7 +76,9 @@ class Penalties:
         start = self._response(step.t_start, step.y_start, ends[0], move, least)
         end = self._response(step.t_end, step.y_end, ends[1], move, least)
 
-        self._peak = np.maximum(self._peak, np.abs(ends[0]) + start.force)
+        # A penalty bears nothing before the contact, and after it magnifies any error in `fun`.
+        borne = np.maximum(start.force - np.abs(ends[0]), 0.0) * (start.own > start.gentle)
+        self._peak = np.maximum(self._peak, borne + masses * np.abs(step.y_end - step.y_start) / h)
         harmless = self._harmless_forces(sizes)
         hidden = _BLUR * np.abs(step.y_end) / lengths * np.maximum(start.jump, end.jump)
         is_idle = (start.jump > 0) & (start.force <= harmless + hidden)

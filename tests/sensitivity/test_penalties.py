@@ -79,7 +79,9 @@ def test_a_control_on_its_bound_keeps_the_derivative_from_above():
     assert found == pytest.approx(1 - np.exp(-2), abs=3e-5)
 
 
-def test_a_release_that_is_lost_in_rounding_is_announced():
+@pytest.mark.parametrize(("rate", "threshold"), [(1e10, 300), (1e9, 3000)])
+def test_a_release_that_is_lost_in_rounding_is_announced(rate, threshold):
+    y0, p = [threshold - 0.5], [0, threshold]
     with pytest.warns(UserWarning, match=r"At t = 1\.5\d*, component 0 .* Soften .* Give `jac`"):
-        found = derivatives("forward", wall(1e10, 1), [299.5], [0, 300], rtol=1e-5)
+        found = derivatives("forward", wall(rate, 1), y0, p, rtol=1e-5)
     assert found == pytest.approx(RIGHT, abs=2e-2)
