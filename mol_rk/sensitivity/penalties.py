@@ -33,7 +33,7 @@ _ROUNDING = 2.0**-38
 _BLUR = 16 * EPS
 # The user is warned once the force within that blur is so many times a harmless one, which is about
 # ten tolerances in the derivatives.
-_TOO_BLURRED = 100.0
+_TOO_BLURRED = 25.0
 
 
 class _Response(NamedTuple):
