@@ -18,9 +18,7 @@ import scipy.sparse as sp
 
 import mol_rk
 from pde_examples.bench.suites import SUITES
-from pde_examples.classics import CLASSICS
-from pde_examples.gallery import PROBLEMS
-from pde_examples.models import MODELS
+from pde_examples.problems import PROBLEMS
 from tests.generated.judge import judge
 
 MULTIGRID = "linalg.preconditioners.multigrid"
@@ -64,7 +62,7 @@ RULES = {
     "renumbering": {f"{MULTIGRID}.layout._nearby": lambda pattern, points: points},
     "sweeps first": {"policy.linear_solver._FEWEST_SWEEPS": math.inf},
     "a change must pay": {"policy.linear_solver._CHANGE": 0.0},
-    "no guess after divergence": {"steppers.firk.stepper.Divergence": type("Never", (), {})},
+    "no guess after divergence": {"steppers.firk.stepper._LARGE": math.inf},
     "fading relaxation": {"linalg.preconditioners.ilu._FADING": 0},
     "relaxed ILU": {"linalg.preconditioners.ilu._RELAXATION": 0.0},
     "thorough coarsening": {
@@ -114,7 +112,7 @@ def problems(suites, size):
     """Those of the benchmark's races, with their meshes scaled by `size`."""
     for suite in suites:
         for name in SUITES[suite]:
-            make = (PROBLEMS | MODELS | CLASSICS)[name]
+            make = PROBLEMS[name]
             sizes = [p.default for p in inspect.signature(make).parameters.values()][:1]
             yield name, make(*(round(size * usual) for usual in sizes if suite != "classics"))
 

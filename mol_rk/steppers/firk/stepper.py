@@ -32,6 +32,10 @@ from mol_rk.tableaux.tableau import Tableau
 # The second is imaginary, so that the two add as squares and cannot cancel. A higher weight sees
 # jumps in `fun` more surely, and shortens the steps on smooth solutions.
 DEFECT_WEIGHTS = [np.array([1, 1j * weight]) for weight in (0.2, 0.35, 1.0)]
+# From so many unknowns, the norm hides large errors in a few at a front, and extrapolating those
+# makes Newton's iteration diverge again and again. So the attempt after that starts without a
+# guess, which in a smaller system only costs iterations.
+_LARGE = 1000
 
 
 class FirkStepper(ImplicitStepper):
@@ -84,8 +88,8 @@ class FirkStepper(ImplicitStepper):
         return super().accept(attempt)
 
     def reject(self, attempt: Attempt | Failure, t_end: float) -> None:
-        if self._trusts_guess and isinstance(getattr(attempt, "cause", None), Divergence):
-            # At a front, extrapolation overshoots in a few unknowns however short the step is.
+        has_diverged = isinstance(attempt, Failure) and isinstance(attempt.cause, Divergence)
+        if has_diverged and self._trusts_guess and self.system.space.global_size >= _LARGE:
             self._last = None
         self._rejections += 1
         self._rejected_until = max(t_end, self._rejected_until)
