@@ -129,9 +129,9 @@ def test_a_pattern_that_grows_on_one_rank_first():
 
 
 def test_a_cycle_that_contracts_badly_gives_way_to_petsc():
-    laplacian, (x,) = grid(200, 1)
+    laplacian, (x,) = grid(400, 1)
     matrix, mode = sp.csr_array(-laplacian @ laplacian), np.sin(np.pi * x)
-    rate, own = -(matrix @ mode)[100] / mode[100], share(200)
+    rate, own = -(matrix @ mode)[200] / mode[200], share(400)
     with plate.petsc_options(pc_type="lu", pc_factor_mat_solver_type="mumps"):
         sol = mol_rk.solve_ivp(mol_rk.Linear(matrix[own]), (0, 0.01), mode[own], dt=1e-3, comm=COMM)
     assert sol.stats.solver_changes[0].startswith("amg to petsc")
