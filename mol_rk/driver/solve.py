@@ -129,7 +129,7 @@ def solve_ivp(
         By default only the MDIRKs have it, as ``"mdirk2"`` and ``"y12nbf"``, and not with `dt`.
     estimate_error : bool
         Whether to estimate the error of the answer, as ``error`` and ``error_size``, from a second
-        solution. The answer stays the same, and takes two to three times as long. ``save``
+        solution. The answer stays the same, and takes about twice as long. ``save``
         is called for both solutions and must return numbers; events and ``callback`` see only the
         first. The counters include its work, except those of steps. A failed run keeps its
         estimate. At loose tolerances it can overstate the error of ``"rock4"`` severalfold. It does
